@@ -1,0 +1,30 @@
+"""The errors and the warning that sigp raises on purpose."""
+
+import warnings
+
+
+class SigpError(Exception):
+    """The root of every error that a user can put right. Its message names the cause."""
+
+
+class InputError(SigpError, ValueError):
+    """A file, table, array or argument that cannot be used as it is."""
+
+
+class InfeasibleError(SigpError):
+    """No setpoints keep the feeder within its limits."""
+
+
+class SigpWarning(UserWarning):
+    """Something was changed, assumed or left out, and the work went on."""
+
+
+def warn(message: str) -> None:
+    """Tell the user of something that did not stop the work."""
+    warnings.warn(message, SigpWarning, stacklevel=3)
+
+
+def name_some(names: "list[str] | tuple[str, ...]", most: int = 8) -> str:
+    """Quote the first few names for a message, and count the rest."""
+    quoted = ", ".join(f'"{name}"' for name in names[:most])
+    return quoted if len(names) <= most else f"{quoted} and {len(names) - most} more"

@@ -1,0 +1,1 @@
+"""The feeder, its conditions and its AC power flow."""

@@ -1,0 +1,16 @@
+"""The feeders that ship with sigp. `data/README.md` has their sources."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from sigp.grid.feeder import Feeder
+
+BUNDLED = ("ieee13", "ieee123")
+
+
+def bundled_feeder(name: str) -> Feeder:
+    """One of `BUNDLED`."""
+    with (files("sigp.grid") / "data" / f"{name}.csv").open() as file:
+        table = pd.read_csv(file, dtype={"bus": str, "parent": str}).fillna({"parent": ""})
+    return Feeder.from_columns(dict(table), name)

@@ -1,0 +1,211 @@
+"""A radial feeder in the user's units and under the user's bus names."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sigp.errors import InputError, name_some, warn
+
+MAX_BUSES = 50_000
+
+REQUIRED_COLUMNS = ("bus", "parent", "kv", "r_ohm", "x_ohm", "load_kw", "load_kvar", "inverter_kva")
+OPTIONAL_COLUMNS = {
+    "max_a": np.inf,
+    "shunt_kw": 0.0,
+    "shunt_kvar": 0.0,
+    "ratio": 1.0,
+    "v_pu": 1.0,
+    "pv_kw": 0.0,
+    "pv_kvar": 0.0,
+    "x": np.nan,
+    "y": np.nan,
+}
+_POSITIVE = ("kv", "max_a", "ratio", "v_pu")
+_NOT_NEGATIVE = ("r_ohm", "inverter_kva", "pv_kw")
+_IDLE_AT_SUBSTATION = {"r_ohm": 0, "x_ohm": 0, "max_a": np.inf, "ratio": 1, "load_kw": 0, "load_kvar": 0}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Feeder:
+    """A balanced radial feeder: one entry a bus, the substation first, then the table's order.
+
+    Build one with `sigp.read_feeder`. A line's figures are those of the line from the bus's parent.
+
+    Attributes:
+        bus: Names.
+        parent: The name of the bus that feeds each bus; empty at the substation.
+        kv: Nominal voltage, line to line; above 0.
+        r_ohm: Series resistance per phase, referred to the bus's own `kv`; 0 or more.
+        x_ohm: Series reactance, likewise; any sign.
+        load_kw: Nominal load, three-phase total.
+        load_kvar: Nominal reactive load.
+        inverter_kva: Inverter rating; 0 where there is none.
+        max_a: Limit on the series current, at the bus's own `kv`; infinite where there is none.
+        shunt_kw: Power drawn by a fixed admittance at 1 pu.
+        shunt_kvar: Reactive power drawn at 1 pu; a capacitor's is negative.
+        ratio: A fixed tap at the parent's end of the line; 1.05 raises the voltage by 5 %.
+        v_pu: The voltage held by the substation, in its entry.
+        pv_kw: The inverter's output in the source model, used by a power flow without conditions.
+        pv_kvar: Its reactive output, likewise.
+        x: A drawing coordinate, or NaN.
+        y: The other one.
+    """
+
+    bus: tuple[str, ...]
+    parent: tuple[str, ...]
+    kv: np.ndarray
+    r_ohm: np.ndarray
+    x_ohm: np.ndarray
+    load_kw: np.ndarray
+    load_kvar: np.ndarray
+    inverter_kva: np.ndarray
+    max_a: np.ndarray
+    shunt_kw: np.ndarray
+    shunt_kvar: np.ndarray
+    ratio: np.ndarray
+    v_pu: np.ndarray
+    pv_kw: np.ndarray
+    pv_kvar: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, Any], source: str = "the feeder") -> Feeder:
+        """Check the columns of a feeder table and freeze them. Errors name `source`."""
+        try:
+            return cls(**_checked(columns, source))
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+
+    def to_frame(self) -> pd.DataFrame:
+        """The feeder table, without the optional columns that hold nothing but their default."""
+        frame = pd.DataFrame({field.name: getattr(self, field.name) for field in fields(self)})
+        unused = [
+            name
+            for name, default in OPTIONAL_COLUMNS.items()
+            if np.array_equal(frame[name], np.full(len(frame), default), equal_nan=True)
+        ]
+        frame["max_a"] = frame["max_a"].replace(np.inf, np.nan)
+        frame.loc[1:, "v_pu"] = np.nan
+        return frame.drop(columns=unused)
+
+    def with_inverters(self, kva: Mapping[str, float]) -> Feeder:
+        """This feeder with inverters of these ratings at these buses, and no others."""
+        if unknown := [bus for bus in kva if bus not in self.index]:
+            raise InputError(f"An inverter is placed at an unknown bus: {name_some(unknown)}.")
+        rating = np.array([kva.get(bus, 0.0) for bus in self.bus], dtype=float)
+        output = {name: np.where(rating > 0, getattr(self, name), 0.0) for name in ("pv_kw", "pv_kvar")}
+        return Feeder.from_columns({**self.to_frame(), **output, "inverter_kva": rating}, "the inverters")
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        """Each bus's position."""
+        return {bus: n for n, bus in enumerate(self.bus)}
+
+    @cached_property
+    def inverters(self) -> tuple[str, ...]:
+        """The buses that have an inverter."""
+        return tuple(bus for bus, kva in zip(self.bus, self.inverter_kva, strict=True) if kva > 0)
+
+    @cached_property
+    def theta_names(self) -> tuple[str, ...]:
+        """The names of theta's M = 2N + G entries, in order."""
+        loads = [f"{kind}:{bus}" for kind in ("load_kw", "load_kvar") for bus in self.bus[1:]]
+        return (*loads, *(f"pv_kw:{bus}" for bus in self.inverters))
+
+    @cached_property
+    def setpoint_names(self) -> tuple[str, ...]:
+        """The names of the 2G setpoints, in order."""
+        return tuple(f"{kind}:{bus}" for kind in ("p_kw", "q_kvar") for bus in self.inverters)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Feeder) and self.to_frame().equals(other.to_frame())
+
+    def __hash__(self) -> int:
+        return hash((self.bus, self.parent))
+
+    def __repr__(self) -> str:
+        return f"Feeder({len(self.bus)} buses, {len(self.inverters)} inverters, substation {self.bus[0]!r})"
+
+
+def _checked(columns: Mapping[str, Any], source: str) -> dict[str, Any]:
+    if missing := [name for name in REQUIRED_COLUMNS if name not in columns]:
+        raise InputError(f"a feeder table needs the missing column {name_some(missing)}.")
+    bus, parent = [str(name) for name in columns["bus"]], [str(name) for name in columns["parent"]]
+    if not 2 <= len(bus) <= MAX_BUSES:
+        raise InputError(f"a feeder has 2 to {MAX_BUSES:,} buses, and this one has {len(bus):,}.")
+    root = _check_tree(bus, parent)
+    rows = [root, *range(root), *range(root + 1, len(bus))]
+    bus, parent = [bus[n] for n in rows], [parent[n] for n in rows]
+
+    numbers = {name: np.array(columns[name], dtype=float)[rows] for name in REQUIRED_COLUMNS[2:]}
+    for name, default in OPTIONAL_COLUMNS.items():
+        given = np.array(columns[name], dtype=float)[rows] if name in columns else np.full(len(bus), default)
+        numbers[name] = np.where(np.isnan(given), default, given)
+    numbers["v_pu"][1:] = 1.0
+    _clear_substation(bus[0], numbers, source)
+    for name, values in numbers.items():
+        _check_range(name, values, bus)
+        values.flags.writeable = False
+    if (stray := ((numbers["pv_kw"] != 0) | (numbers["pv_kvar"] != 0)) & (numbers["inverter_kva"] == 0)).any():
+        raise InputError(f'bus "{bus[stray.argmax()]}" has pv_kw or pv_kvar but no inverter_kva.')
+    return {"bus": tuple(bus), "parent": tuple(parent), **numbers}
+
+
+def _clear_substation(name: str, numbers: dict[str, np.ndarray], source: str) -> None:
+    if numbers["inverter_kva"][0] > 0:
+        raise InputError(f'the substation "{name}" has an inverter, which cannot act on the feeder.')
+    for column, idle in _IDLE_AT_SUBSTATION.items():
+        value = numbers[column][0]
+        if value not in (idle, 0) and not np.isnan(value):
+            warn(f'{source}: {column} = {value:g} at the substation "{name}" has no effect and is left out.')
+        numbers[column][0] = idle
+
+
+def _check_range(name: str, values: np.ndarray, bus: Sequence[str]) -> None:
+    rules = [
+        (name not in ("max_a", "x", "y"), ~np.isfinite(values), "must be a finite number"),
+        (name in _POSITIVE, values <= 0, "must be above 0"),
+        (name in _NOT_NEGATIVE, values < 0, "must not be negative"),
+    ]
+    for applies, broken, rule in rules:
+        if applies and broken.any():
+            n = broken.argmax()
+            raise InputError(f'bus "{bus[n]}", column "{name}": {values[n]:g} {rule}.')
+
+
+def _check_tree(bus: Sequence[str], parent: Sequence[str]) -> int:
+    """Check that the rows form one tree, and return the substation's row."""
+    if "" in bus:
+        raise InputError(f"entry {bus.index('') + 1} of the bus column has no name.")
+    if repeated := [name for name, count in Counter(bus).items() if count > 1]:
+        raise InputError(
+            f"bus {name_some(repeated)} has more than one row: a duplicate, or a second line that closes a loop."
+        )
+    parent_of = dict(zip(bus, parent, strict=True))
+    for name, above in parent_of.items():
+        if above and above not in parent_of:
+            raise InputError(f'bus "{name}" has the unknown parent "{above}", so it is on an island.')
+    roots = [name for name, above in parent_of.items() if not above]
+    if len(roots) > 1:
+        raise InputError(
+            f"the buses {name_some(roots)} have no parent. One substation feeds a feeder; the rest are islands."
+        )
+    fed = {""}
+    for name in bus:
+        path: dict[str, None] = {}
+        while name not in fed:
+            if name in path:
+                loop = list(path)[list(path).index(name) :]
+                raise InputError(f"the buses {name_some(loop)} form a loop that no substation feeds.")
+            path[name] = None
+            name = parent_of[name]
+        fed.update(path)
+    return parent.index("")

@@ -1,0 +1,106 @@
+"""Synthetic days of household load and solar, for a feeder that comes without meter data."""
+
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+from sigp.errors import InputError
+from sigp.grid.conditions import join_theta
+from sigp.grid.feeder import Feeder
+
+Weather = Literal["sunny", "cloudy", "mixed"]
+
+OVERSIZING = 1.1  # an inverter's rating over its panels' peak, as in the paper
+_MINUTES = 24 * 60
+_HOUR = np.arange(_MINUTES) / 60
+_HOMES_PER_BUS = 20
+
+
+def synthetic_conditions(
+    feeder: Feeder,
+    *,
+    days: int = 1,
+    weather: Weather = "mixed",
+    seed: int = 0,
+    step_minutes: int = 1,
+    hours: tuple[float, float] = (0, 24),
+    start: str = "2024-06-01",
+) -> pd.DataFrame:
+    """Seeded synthetic conditions, indexed by time, with theta's columns.
+
+    Each bus's load is that of twenty homes, with morning and evening peaks and appliances that switch on
+    and off; its daily peak is the nominal load. Solar is a clear-sky arc under clouds that cross the feeder,
+    and peaks at the rating over 1.1.
+
+    Args:
+        feeder: The feeder.
+        days: How many days, each with other homes and weather.
+        weather: "sunny", "cloudy", or "mixed" for a random cloud cover each day.
+        seed: The same seed gives the same days.
+        step_minutes: Time between instants.
+        hours: The part of each day to keep, both ends included.
+        start: The first day's date, a label only.
+    """
+    if weather not in get_args(Weather):
+        raise InputError(f'Unknown weather "{weather}"; choose from {", ".join(get_args(Weather))}.')
+    if days < 1 or step_minutes < 1 or seed < 0 or not 0 <= hours[0] <= hours[1] <= 24 or hours[0] == 24:
+        raise InputError("Days and step must be 1 or more, the seed 0 or more, and hours a span in 0 to 24.")
+    rng = np.random.default_rng(seed)
+    minutes = np.flatnonzero((hours[0] <= _HOUR) & (hours[1] >= _HOUR))[::step_minutes]
+    load, solar = [], []
+    for _ in range(days):
+        cover = {"sunny": 0.0, "cloudy": 0.6, "mixed": rng.uniform(0.1, 0.5)}[weather]
+        load.append(_household_shapes(rng, len(feeder.bus) - 1)[minutes])
+        solar.append(_solar_shapes(rng, len(feeder.inverters), cover)[minutes])
+    offsets = (_MINUTES * np.arange(days)[:, None] + minutes).ravel()
+    time = pd.Timestamp(start) + pd.to_timedelta(offsets, unit="min")
+    return scale_shapes(feeder, np.concatenate(load), np.concatenate(solar), time)
+
+
+def scale_shapes(feeder: Feeder, load: np.ndarray, solar: np.ndarray, time: pd.Index) -> pd.DataFrame:
+    """Conditions from shapes in which 1 is the nominal load, or the panels' peak.
+
+    A shape has one row an instant, and one column for each bus or inverter, or one for all.
+    """
+    peak_kw = feeder.inverter_kva[feeder.inverter_kva > 0] / OVERSIZING
+    theta = join_theta(load * feeder.load_kw[1:], load * feeder.load_kvar[1:], solar * peak_kw)
+    return pd.DataFrame(theta, index=time.rename("time"), columns=list(feeder.theta_names))
+
+
+def _wander(rng: np.random.Generator, length: int, count: int, minutes: float) -> np.ndarray:
+    """Standard normal series that forget their past in about `minutes`."""
+    memory = np.exp(-1 / minutes)
+    shocks = rng.standard_normal((length, count)) * np.sqrt(1 - memory**2)
+    return lfilter([1.0], [1.0, -memory], shocks, axis=0, zi=memory * rng.standard_normal((1, count)))[0]
+
+
+def _household_shapes(rng: np.random.Generator, buses: int) -> np.ndarray:
+    def peak(hour: float, width: float, height: float) -> np.ndarray:
+        apart = (_HOUR[:, None] - rng.normal(hour, 0.5, buses) + 12) % 24 - 12
+        return height * rng.uniform(0.7, 1.3, buses) * np.exp(-0.5 * (apart / width) ** 2)
+
+    activity = 0.3 + peak(7.5, 1.2, 0.3) + peak(13, 3, 0.2) + peak(19, 2, 0.6)
+    # Appliances start at random and run for a while: a moving sum of Poisson starts.
+    run_minutes, running_per_home = 12, 0.8
+    starts = rng.poisson(activity * _HOMES_PER_BUS * running_per_home / run_minutes)
+    running = sum(np.roll(starts, lag, axis=0) for lag in range(run_minutes))
+    steady = activity * np.exp(0.15 * _wander(rng, _MINUTES, buses, 90))
+    shape = 0.6 * steady + 0.4 * running / (_HOMES_PER_BUS * running_per_home)
+    return shape / shape.max(axis=0)
+
+
+def _solar_shapes(rng: np.random.Generator, inverters: int, cover: float) -> np.ndarray:
+    noon, half_day = rng.normal(13, 0.25, inverters), rng.uniform(6.3, 7.3)
+    angle = np.clip((_HOUR[:, None] - noon) / half_day, -1, 1)
+    clear = np.where(abs(angle) < 1, np.cos(angle * np.pi / 2) ** 1.4, 0.0)
+
+    crossing_minutes = 20
+    length = _MINUTES + crossing_minutes
+    sky = (0.7 * _wander(rng, length, 1, 90) + 0.7 * _wander(rng, length, 1, 15))[:, 0]
+    arrival = rng.integers(crossing_minutes, size=inverters)
+    overhead = sky[np.arange(_MINUTES)[:, None] + arrival] + 0.25 * _wander(rng, _MINUTES, inverters, 5)
+    cloud = (cover > 0) / (1 + np.exp(-3 * (overhead - np.quantile(sky, 1 - cover))))
+    haze = 0.98 + 0.007 * _wander(rng, _MINUTES, inverters, 30)
+    return np.clip(clear * haze * (1 - 0.75 * cloud), 0.0, 1.0)

@@ -1,0 +1,82 @@
+"""Files that are written whole or not at all, and the container of models and datasets."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save_file
+
+from sigp.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` once the block has run to its end."""
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise InputError(f"{path}: cannot be written, as it is a folder or a device.")
+    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        scratch.touch()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}).") from error
+    try:
+        mode = (target if target.exists() else scratch).stat().st_mode
+        yield scratch
+        scratch.chmod(mode)
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_archive(
+    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+) -> None:
+    """Write arrays and a JSON header as one safetensors file, with a checksum of both."""
+    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    text = json.dumps(header)
+    metadata = {"kind": kind, "version": str(version), "header": text, "sha256": _checksum(text, arrays)}
+    with replacing(path) as scratch:
+        save_file(arrays, scratch, metadata)
+
+
+def read_archive(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Read what `write_archive` wrote, in a format no newer than `version`."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: no such file.")
+    try:
+        with safe_open(path, framework="numpy") as file:
+            metadata, names = file.metadata() or {}, file.keys()
+            arrays = {name: file.get_tensor(name) for name in names}
+    except (SafetensorError, OSError, TypeError) as error:
+        raise InputError(f"{path}: not a {kind} file, or truncated or damaged ({error}).") from error
+    if metadata.get("kind") != kind or not metadata.get("version", "").isdecimal():
+        raise InputError(f"{path}: not a {kind} file.")
+    if int(metadata["version"]) > version:
+        raise InputError(
+            f"{path}: format version {metadata['version']} is newer than this sigp, "
+            f"which reads up to {version}. Upgrade sigp."
+        )
+    if metadata.get("sha256") != _checksum(metadata.get("header", ""), arrays):
+        raise InputError(f"{path}: the file is damaged: its contents do not match its checksum.")
+    return json.loads(metadata["header"]), arrays
+
+
+def _checksum(header: str, arrays: Mapping[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(header.encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype} {array.shape}".encode())
+        digest.update(array.reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()
