@@ -1,0 +1,1 @@
+"""The optimal power flow, its sensitivities, and labelled datasets."""

@@ -1,0 +1,146 @@
+"""The road from an instant to its optimum, in per unit: relax, polish, and recover where needed."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sigp.grid.conditions import split_theta
+from sigp.grid.feeder import Feeder
+from sigp.grid.limits import Limits, clip_to_capability
+from sigp.grid.network import Network, per_unit
+from sigp.grid.sweeps import empty_flow, solve_many
+from sigp.opf.factor import Factor
+from sigp.opf.interior import interior_point
+from sigp.opf.kkt import KKT, Point
+from sigp.opf.layout import typical_flow
+from sigp.opf.polish import is_global, is_kink, polish
+from sigp.opf.program import clarabel_solver, compile_opf, solve_relaxed
+from sigp.opf.solution import Status
+
+FEASIBLE = 1e-8  # how far a squared voltage, or a squared current over its limit, may lie outside
+
+# Polishing follows, so Clarabel's own refinement of each step would be work done twice.
+_BEFORE_POLISH = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
+
+
+class Optimum(NamedTuple):
+    """A solve's outcome. `factor` is there if the optimum has a derivative, and `note` says why if not."""
+
+    status: Status
+    point: Point | None = None
+    factor: Factor | None = None
+    gap: float = np.nan
+    note: str = ""
+
+
+class Solver:
+    """One feeder's OPF, compiled once."""
+
+    def __init__(self, feeder: Feeder, limits: Limits) -> None:
+        self.network = per_unit(feeder)
+        self.limits = limits
+        nominal_load = np.hypot(feeder.load_kw, feeder.load_kvar) / self.network.base_kva
+        self.flow_size = typical_flow(self.network, nominal_load)
+        self.kkt = self._compile(elastic=False)
+        self.program = self.kkt.program
+        self._quick = clarabel_solver(self.program, **_BEFORE_POLISH)
+
+    def _compile(self, *, elastic: bool) -> KKT:
+        program = compile_opf(self.network, self.limits, self.flow_size, elastic=elastic)
+        return KKT(program, self.network, self.flow_size)
+
+    @cached_property
+    def _careful(self) -> object:
+        return clarabel_solver(self.program, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+
+    @cached_property
+    def _elastic(self) -> KKT:
+        return self._compile(elastic=True)
+
+    def solve(self, theta: np.ndarray) -> Optimum:
+        kkt, right_side = self.kkt, self.program.right_side(theta)
+        relaxed = solve_relaxed(self._quick, right_side)
+        if "Infeasible" not in relaxed.status and np.isfinite(relaxed.x).all():
+            y = kkt.multipliers(relaxed.z, relaxed.x, right_side)
+            found = self._finish(theta, self._settle(theta, relaxed.x), y, bound=-np.inf)
+            if found is not None and found.status == "optimal":
+                return found
+
+        relaxed = solve_relaxed(self._careful, right_side)
+        if relaxed.status == "PrimalInfeasible":
+            return Optimum("infeasible", note="No setpoints meet the limits: even the relaxation has none.")
+        solved = relaxed.status in ("Solved", "AlmostSolved")
+        bound = relaxed.bound if solved else -np.inf
+        start = self._settle(theta, relaxed.x) if solved else self._flat(theta)
+        found = self._finish(theta, *interior_point(kkt, right_side, start), bound)
+        return found or self._from_least_violating(theta, bound)
+
+    def _from_least_violating(self, theta: np.ndarray, bound: float) -> Optimum:
+        x, y = self.least_violating(theta)
+        if found := self._finish(theta, x, y, bound):
+            return found
+        if self._violation(theta, x) <= FEASIBLE:
+            point = Point(x, y, self.kkt.equality | (y > 1e-6 * self.kkt.weight))
+            note = "The optimum is degenerate and could not be polished, so it has no derivative."
+            return Optimum("recovered", point, None, max(self.program.c @ x - bound, 0.0), note)
+        return Optimum(
+            "infeasible", note="No setpoints were found that meet the limits in the AC power flow."
+        )
+
+    def least_violating(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Unknowns and multipliers of the OPF in which the worst violation of a limit is priced highly."""
+        kkt = self._elastic
+        start = self._flat(theta)
+        violation = np.nan_to_num(self._violation(theta, start), nan=1.0)
+        x, y = interior_point(kkt, kkt.program.right_side(theta), np.append(start, violation + 0.01))
+        return self._settle(theta, x[:-1]), y[~kkt.program.among("violation")]
+
+    def _finish(self, theta: np.ndarray, x: np.ndarray, y: np.ndarray, bound: float) -> Optimum | None:
+        """Polish, and accept the result only if an independent power flow finds it feasible."""
+        right_side = self.program.right_side(theta)
+        with np.errstate(over="ignore", invalid="ignore"):
+            polished = polish(self.kkt, right_side, x, y)
+        if polished is None or not self._violation(theta, polished.point.x) <= FEASIBLE:
+            return None
+        point = polished.point
+        if is_global(self.kkt, point):
+            found = Optimum("optimal", point, polished.factor, 0.0)
+        else:
+            found = Optimum("recovered", point, polished.factor, max(self.program.c @ point.x - bound, 0.0))
+        if is_kink(self.kkt, right_side, point):
+            return found._replace(factor=None, note="A limit touches without binding: no derivative exists.")
+        return found
+
+    def network_at(self, x: np.ndarray) -> Network:
+        """The network, with the substation's voltage taken from x if it is a decision."""
+        if not self.limits.free_substation:
+            return self.network
+        v0 = np.clip(x[self.program.layout.v.start], self.limits.v_min**2, self.limits.v_max**2)
+        return self.network._replace(v0=float(v0))
+
+    def capable(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The setpoints in x, within the inverters' capability."""
+        pv = split_theta(theta, len(self.network.order))[2]
+        return clip_to_capability(x[self.program.layout.setpoints], pv, self.network.rating)
+
+    def _power_flow(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The unknowns that the setpoints in x really cause; NaN where there is no power flow."""
+        network, setpoints = self.network_at(x), self.capable(theta, x)
+        states = solve_many(network, empty_flow(network), theta[None] * network.base_kva, setpoints[None])
+        P, Q, v, l = states[:, 0]
+        return np.concatenate([setpoints, P[1:], Q[1:], l[1:], v])
+
+    def _settle(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+        real = self._power_flow(theta, x)
+        return np.where(np.isnan(real), x, real)
+
+    def _flat(self, theta: np.ndarray) -> np.ndarray:
+        x = np.zeros(self.kkt.size)
+        x[self.program.layout.v] = self.network.v0
+        return self._settle(theta, x)
+
+    def _violation(self, theta: np.ndarray, x: np.ndarray) -> float:
+        real, layout = self._power_flow(theta, x), self.program.layout
+        v, load = real[layout.v][1:], real[layout.l] / self.network.l_max[1:]
+        return float(np.max([self.limits.v_min**2 - v, v - self.limits.v_max**2, load - 1]))
