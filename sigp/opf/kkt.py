@@ -13,13 +13,13 @@ from scipy.sparse.linalg import splu
 
 from sigp.grid.network import Network
 from sigp.opf.factor import Factor
-from sigp.opf.layout import tied_inverters, typical_resistance
+from sigp.opf.layout import typical_resistance
 from sigp.opf.program import EQUALITIES, ConeProgram
+from sigp.opf.ties import tie_break
 
 # Binding constraints may repeat each other, as an unloaded leaf repeats its parent's voltage limit.
 # This much softness lets them share a multiplier, and moves no solution: residuals do not carry it.
 SOFTNESS = 1e-13
-TIE_BREAK = 1e-6  # tied inverters share in proportion to their ratings, at this share of a typical loss
 
 
 class Point(NamedTuple):
@@ -45,6 +45,8 @@ class KKT:
         self.size = len(program.c)
         self.equality = program.among(*EQUALITIES, "line")
         self._set_scales(network, flow_size)
+        slope, self._curvature = tie_break(network, program.layout)
+        self._cost = program.c + slope
 
         rows = program.row_counts()
         self._first_row = np.cumsum(rows) - rows
@@ -77,10 +79,8 @@ class KKT:
         self.unit, self.weight = np.ones((2, len(self.equality)))
         for name, part in groups.items():
             self.unit[part], self.weight[part] = units.get(name, 1.0), weights.get(name, 1.0)
-        self.step_unit, self._curvature = np.ones(self.size), np.zeros(self.size)
+        self.step_unit = np.ones(self.size)
         self.step_unit[layout.setpoints] = np.tile(rating, 2)
-        tie = TIE_BREAK * resistance * tied_inverters(network) * rating.max() / rating
-        self._curvature[layout.setpoints] = np.tile(tie, 2)
 
     def _set_pattern(self) -> None:
         """Find the matrix's entries as a linear map of row slopes, row curvatures and the diagonal."""
@@ -112,7 +112,7 @@ class KKT:
 
     def stationarity(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """The gradient of the Lagrangian."""
-        return self.program.c + self._curvature * x - self._transposed @ (y[self._owner] * slope)
+        return self._cost + self._curvature * x - self._transposed @ (y[self._owner] * slope)
 
     def factor(self, y: np.ndarray, slope: np.ndarray, active: np.ndarray, softness: np.ndarray) -> Factor:
         """Factor [[H, J'], [J, -softness]], with H the Lagrangian's Hessian and J the active gradients."""

@@ -44,17 +44,3 @@ def typical_flow(network: Network, nominal_load: np.ndarray) -> np.ndarray:
 def typical_resistance(network: Network) -> float:
     """The mean resistance between an inverter and the substation."""
     return max(float(sum_above(network, network.r)[network.inverter_bus].mean()), 1e-4)
-
-
-def tied_inverters(network: Network) -> np.ndarray:
-    """Which inverters have no resistance between them and another, or the substation.
-
-    Losses do not say how such inverters share their work, so the optimum is not unique.
-    """
-    negligible = 1e-7 * typical_resistance(network)
-    junction = np.arange(len(network.parent))
-    for n in network.order:
-        if network.r[n] <= negligible:
-            junction[n] = junction[network.parent[n]]
-    junction = junction[network.inverter_bus]
-    return (junction == 0) | (np.bincount(junction)[junction] > 1)

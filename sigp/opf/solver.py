@@ -59,10 +59,10 @@ class Solver:
         return self._compile(elastic=True)
 
     def solve(self, theta: np.ndarray) -> Optimum:
-        kkt, right_side = self.kkt, self.program.right_side(theta)
+        right_side = self.program.right_side(theta)
         relaxed = solve_relaxed(self._quick, right_side)
         if "Infeasible" not in relaxed.status and np.isfinite(relaxed.x).all():
-            y = kkt.multipliers(relaxed.z, relaxed.x, right_side)
+            y = self.kkt.multipliers(relaxed.z, relaxed.x, right_side)
             found = self._finish(theta, self._settle(theta, relaxed.x), y, bound=-np.inf)
             if found is not None and found.status == "optimal":
                 return found
@@ -73,20 +73,26 @@ class Solver:
         solved = relaxed.status in ("Solved", "AlmostSolved")
         bound = relaxed.bound if solved else -np.inf
         start = self._settle(theta, relaxed.x) if solved else self._flat(theta)
-        found = self._finish(theta, *interior_point(kkt, right_side, start), bound)
-        return found or self._from_least_violating(theta, bound)
+        return self._recover(theta, start, bound)
 
-    def _from_least_violating(self, theta: np.ndarray, bound: float) -> Optimum:
-        x, y = self.least_violating(theta)
-        if found := self._finish(theta, x, y, bound):
-            return found
-        if self._violation(theta, x) <= FEASIBLE:
-            point = Point(x, y, self.kkt.equality | (y > 1e-6 * self.kkt.weight))
-            note = "The optimum is degenerate and could not be polished, so it has no derivative."
-            return Optimum("recovered", point, None, max(self.program.c @ x - bound, 0.0), note)
-        return Optimum(
-            "infeasible", note="No setpoints were found that meet the limits in the AC power flow."
+    def _recover(self, theta: np.ndarray, start: np.ndarray, bound: float) -> Optimum:
+        """Solve the unrelaxed problem from `start`, and failing that with elastic limits."""
+        attempts = (
+            lambda: interior_point(self.kkt, self.program.right_side(theta), start),
+            lambda: self.least_violating(theta),
         )
+        unpolished = []
+        for attempt in attempts:
+            x, y = attempt()
+            if found := self._finish(theta, x, y, bound):
+                return found
+            if self._violation(theta, x) <= FEASIBLE:
+                unpolished.append(Point(self._settle(theta, x), y, self.kkt.equality | (y > 1e-6 * self.kkt.weight)))
+        if not unpolished:
+            return Optimum("infeasible", note="No setpoints were found that meet the limits in the AC power flow.")
+        point = min(unpolished, key=lambda point: self.program.c @ point.x)
+        note = "The optimum is too flat to be polished, so it has no derivative."
+        return Optimum("recovered", point, None, max(self.program.c @ point.x - bound, 0.0), note)
 
     def least_violating(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Unknowns and multipliers of the OPF in which the worst violation of a limit is priced highly."""
