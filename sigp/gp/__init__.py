@@ -1,0 +1,30 @@
+"""Gaussian processes with gradient observations, for any GPyTorch user."""
+
+from typing import TYPE_CHECKING
+
+from sigp.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from sigp.gp.kernels.base import RadialGradientKernel
+    from sigp.gp.kernels.matern52 import Matern52GradientKernel
+    from sigp.gp.kernels.random_features import RandomFeatureGradientKernel
+    from sigp.gp.kernels.rbf import RBFGradientKernel
+    from sigp.gp.model import GradientGP
+
+__all__ = [
+    "GradientGP",
+    "Matern52GradientKernel",
+    "RBFGradientKernel",
+    "RadialGradientKernel",
+    "RandomFeatureGradientKernel",
+]
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "GradientGP": "model",
+        "Matern52GradientKernel": "kernels.matern52",
+        "RBFGradientKernel": "kernels.rbf",
+        "RadialGradientKernel": "kernels.base",
+        "RandomFeatureGradientKernel": "kernels.random_features",
+    },
+)

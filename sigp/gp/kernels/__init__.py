@@ -1,0 +1,1 @@
+"""Kernels over a function's values and gradients, one a file."""

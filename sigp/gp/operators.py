@@ -1,0 +1,104 @@
+"""Covariances of values and gradients as linear operators that never form their matrix.
+
+Rows and columns are interleaved as in GPyTorch: point by point, the value and then the gradient.
+"""
+
+import torch
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from sigp.gp.metric import Metric
+
+
+def _in_one_batch(*matrices: Tensor) -> list[Tensor]:
+    batch = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    return [matrix.expand(*batch, *matrix.shape[-2:]) for matrix in matrices]
+
+
+def _split(rhs: Tensor, points: int) -> tuple[Tensor, Tensor]:
+    """Columns (..., T (M + 1), C) as values (C, ..., T) and gradients (C, ..., T, M)."""
+    blocks = rhs.movedim(-1, 0).unflatten(-1, (points, -1))
+    return blocks[..., 0], blocks[..., 1:]
+
+
+def _join(values: Tensor, gradients: Tensor) -> Tensor:
+    """The inverse of `_split`."""
+    return torch.cat([values[..., None], gradients], -1).flatten(-2).movedim(0, -1)
+
+
+class _PointPairs(LinearOperator):
+    """An operator made of matrices, the first two with a row for each left and each right point."""
+
+    def __init__(self, *matrices: Tensor) -> None:
+        self.matrices = _in_one_batch(*matrices)
+        super().__init__(*self.matrices)
+
+    def _size(self) -> torch.Size:
+        left, right, *_, last = self.matrices
+        block = last.shape[-2] + 1  # the last matrix has a row for each input dimension
+        return torch.Size([*left.shape[:-2], left.shape[-2] * block, right.shape[-2] * block])
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        columns = rhs[:, None] if rhs.ndim == 1 else rhs
+        batch = torch.broadcast_shapes(self.batch_shape, columns.shape[:-2])
+        columns = columns.expand(*batch, *columns.shape[-2:])
+        product = _join(*self._product(*_split(columns, self.matrices[1].shape[-2])))
+        return product[..., 0] if rhs.ndim == 1 else product
+
+    def _product(self, values: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+
+class RadialCovariance(_PointPairs):
+    """The covariance of a kernel of distance, with a product in O(n m M).
+
+    Built from x1, x2, the profile's k, a and b (see `formulas`), and the metric's two parts.
+    """
+
+    def _product(self, values: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+        x1, x2, k, a, b, *parts = self.matrices
+        metric = Metric(*parts)
+        bent = metric.times(gradients)
+        along = x1 @ bent.mT - (x2 * bent).sum(-1)[..., None, :]  # (x1_i - x2_j)' A g_j
+        values = values[..., None, :]
+        pull = a * values + b * along
+        toward = pull.sum(-1, keepdim=True) * x1 - pull @ x2
+        return (k * values + a * along).sum(-1), a @ bent - metric.times(toward)
+
+    def _transpose_nonbatch(self) -> "RadialCovariance":
+        x1, x2, k, a, b, *parts = self.matrices
+        return RadialCovariance(x2, x1, k.mT, a.mT, b.mT, *parts)
+
+    def _diagonal(self) -> Tensor:
+        x1, x2, k, a, b, *parts = self.matrices
+        return radial_diagonal(
+            x1 - x2, *(part.diagonal(dim1=-2, dim2=-1) for part in (k, a, b)), Metric(*parts)
+        )
+
+
+def radial_diagonal(d: Tensor, k: Tensor, a: Tensor, b: Tensor, metric: Metric) -> Tensor:
+    """The diagonal of a `RadialCovariance`, from the differences d of paired points."""
+    metric_diagonal = metric.diagonal + (metric.factor**2).sum(-1)[..., None, :]
+    slopes = a[..., None] * metric_diagonal - b[..., None] * metric.times(d) ** 2
+    return torch.cat([k[..., None], slopes], -1).flatten(-2)
+
+
+class FeatureCovariance(_PointPairs):
+    """The covariance of random features and their gradients, with a product in O((n + m) M D).
+
+    Built from Z1, Z2, S1, S2 (see `formulas.random_features`) and the frequencies V, shape (..., M, D).
+    """
+
+    def _product(self, values: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+        cosines1, cosines2, sines1, sines2, frequencies = self.matrices
+        weights = (values[..., None] * cosines2 + (gradients @ frequencies) * sines2).sum(-2, keepdim=True)
+        return (cosines1 * weights).sum(-1), (sines1 * weights) @ frequencies.mT
+
+    def _transpose_nonbatch(self) -> "FeatureCovariance":
+        cosines1, cosines2, sines1, sines2, frequencies = self.matrices
+        return FeatureCovariance(cosines2, cosines1, sines2, sines1, frequencies)
+
+    def _diagonal(self) -> Tensor:
+        cosines1, cosines2, sines1, sines2, frequencies = self.matrices
+        values = (cosines1 * cosines2).sum(-1, keepdim=True)
+        return torch.cat([values, (sines1 * sines2) @ (frequencies**2).mT], -1).flatten(-2)

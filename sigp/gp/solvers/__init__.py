@@ -1,0 +1,1 @@
+"""Ways to condition a GP on samples. Each offers the methods of `base.Solver`."""

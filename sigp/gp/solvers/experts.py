@@ -1,0 +1,91 @@
+"""Local experts, for more samples than the structured solve can hold.
+
+The samples are split into cells of neighbours. The likelihood treats the cells as independent. A
+prediction comes from the cell of the nearest sample, conditioned exactly on that cell and its surroundings.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sigp.gp.formulas import Profile
+from sigp.gp.metric import Metric
+from sigp.gp.samples import Samples
+from sigp.gp.solvers.base import Noise
+from sigp.gp.solvers.structured import StructuredSolver
+
+_CELL, _EXPERT = 24, 36  # samples in a cell at most, and in a cell with its surroundings
+
+
+class Partition(NamedTuple):
+    """Each sample's cell, and each cell's samples."""
+
+    cell_of: Tensor
+    cells: list[Samples]
+
+    @classmethod
+    def of(cls, samples: Samples) -> "Partition":
+        members = _halve(samples.x, torch.arange(len(samples.x)))
+        cell_of = torch.empty(len(samples.x), dtype=torch.long)
+        for cell, rows in enumerate(members):
+            cell_of[rows] = cell
+        return cls(cell_of, [samples.take(rows) for rows in members])
+
+
+def _halve(x: Tensor, rows: Tensor) -> list[Tensor]:
+    """Split at the median of the leading principal axis until every part is small."""
+    if len(rows) <= _CELL:
+        return [rows]
+    position = torch.linalg.svd(x[rows] - x[rows].mean(0), full_matrices=False).U[:, 0]
+    return [cell for half in rows[position.argsort(stable=True)].chunk(2) for cell in _halve(x, half)]
+
+
+class ExpertsSolver:
+    """See `base.Solver`. An approximation, in time linear in T."""
+
+    def __init__(
+        self, samples: Samples, partition: Partition, profile: Profile, metric: Metric, noise: Noise
+    ) -> None:
+        self.samples, self.partition, self.metric = samples, partition, metric
+        self._exact = lambda part: StructuredSolver(part, profile, metric, noise)
+
+    def evidence(self) -> tuple[Tensor, Tensor]:
+        squares, logdets = zip(*(self._exact(cell).evidence() for cell in self.partition.cells), strict=True)
+        return torch.stack(squares).sum(), torch.stack(logdets).sum()
+
+    @cached_property
+    def experts(self) -> list[StructuredSolver]:
+        """Each cell's solver."""
+        distance = torch.cdist(self.samples.x, self.samples.x)
+        nearest = [
+            distance[self.partition.cell_of == cell].amin(0) for cell in range(len(self.partition.cells))
+        ]
+        return [self._exact(self.samples.take(near.argsort(stable=True)[:_EXPERT])) for near in nearest]
+
+    def _cells(self, x: Tensor) -> Tensor:
+        return self.partition.cell_of[torch.cdist(x, self.samples.x).argmin(1)]
+
+    def _routed(self, method: Callable[[StructuredSolver, Tensor], Tensor], x: Tensor) -> Tensor:
+        cells = self._cells(x)
+        parts = [method(self.experts[cell], x[cells == cell]) for cell in cells.unique()]
+        return torch.cat(parts)[cells.argsort(stable=True).argsort()]
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self._routed(StructuredSolver.mean, x)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._routed(StructuredSolver.gradient, x)
+
+    def variance(self, x: Tensor) -> Tensor:
+        return self._routed(StructuredSolver.variance, x)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        cells = self._cells(x)
+        blocks = torch.block_diag(
+            *(self.experts[cell].covariance(x[cells == cell]) for cell in cells.unique())
+        )
+        back = cells.argsort(stable=True).argsort()
+        return blocks[back][:, back]
