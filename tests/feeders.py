@@ -64,6 +64,6 @@ def random_instant(feeder, rng, sun=None):
     """Loads up to the nominal ones, and no sun, some, or more than the ratings."""
     sun = rng.choice([0.0, 0.3, 0.7, 1.2]) if sun is None else sun
     load = rng.uniform(0.1, 1) * rng.uniform(0.6, 1, len(feeder.bus) - 1)
-    rating = feeder.inverter_kva[feeder.inverter_kva > 0]
+    rating = feeder.rating_kva
     pv = sun * rating * rng.uniform(0.7, 1, len(rating))
     return join_theta(load * feeder.load_kw[1:], load * feeder.load_kvar[1:], pv)

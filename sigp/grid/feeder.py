@@ -115,6 +115,11 @@ class Feeder:
         return tuple(bus for bus, kva in zip(self.bus, self.inverter_kva, strict=True) if kva > 0)
 
     @cached_property
+    def rating_kva(self) -> np.ndarray:
+        """The ratings of `inverters`."""
+        return self.inverter_kva[self.inverter_kva > 0]
+
+    @cached_property
     def theta_names(self) -> tuple[str, ...]:
         """The names of theta's M = 2N + G entries, in order."""
         loads = [f"{kind}:{bus}" for kind in ("load_kw", "load_kvar") for bus in self.bus[1:]]

@@ -60,7 +60,7 @@ def power_flow(
     elif conditions is None:
         injections = np.concatenate([feeder.pv_kw[has_inverter], feeder.pv_kvar[has_inverter]])
     else:
-        p_kw = np.minimum(split_theta(theta, len(feeder.bus) - 1)[2], feeder.inverter_kva[has_inverter])
+        p_kw = np.minimum(split_theta(theta, len(feeder.bus) - 1)[2], feeder.rating_kva)
         injections = np.concatenate([p_kw, np.zeros_like(p_kw)], axis=-1)
     if injections.shape[:-1] != theta.shape[:-1]:
         raise InputError(f"Setpoints of shape {injections.shape} do not fit conditions of {theta.shape}.")

@@ -64,7 +64,7 @@ def scale_shapes(feeder: Feeder, load: np.ndarray, solar: np.ndarray, time: pd.I
 
     A shape has one row an instant, and one column for each bus or inverter, or one for all.
     """
-    peak_kw = feeder.inverter_kva[feeder.inverter_kva > 0] / OVERSIZING
+    peak_kw = feeder.rating_kva / OVERSIZING
     theta = join_theta(load * feeder.load_kw[1:], load * feeder.load_kvar[1:], solar * peak_kw)
     return pd.DataFrame(theta, index=time.rename("time"), columns=list(feeder.theta_names))
 

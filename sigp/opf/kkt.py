@@ -127,11 +127,14 @@ class KKT:
         """`factor`, with the active constraints held exactly."""
         return self.factor(y, slope, active, SOFTNESS * ~self.equality / np.maximum(self.weight, 1e-2))
 
+    def multipliers_per_dual(self, x: np.ndarray, right_side: np.ndarray) -> np.ndarray:
+        """Each multiplier over the conic dual of its constraint's first row."""
+        first = self._first_row
+        return self.unit / np.where(self._in_cone[first], (right_side - self.program.A @ x)[first], 1.0)
+
     def multipliers(self, z: np.ndarray, x: np.ndarray, right_side: np.ndarray) -> np.ndarray:
         """The multipliers that go with a conic solver's duals."""
-        first = self._first_row
-        height = np.where(self._in_cone[first], (right_side - self.program.A @ x)[first], 1.0)
-        return z[first] * self.unit / height
+        return z[self._first_row] * self.multipliers_per_dual(x, right_side)
 
     def sensitivity(self, factor: Factor, entries: np.ndarray) -> np.ndarray:
         """The derivative in theta of these entries of (x, y), by one adjoint solve each."""

@@ -74,9 +74,9 @@ class OPF:
         point = optimum.point or nowhere
         values, slopes = located.read(point.x, point.y)
         pv_kw = split_theta(theta, len(feeder.bus) - 1)[2]
-        setpoints = clip_to_capability(
-            values[:setpoint_count], pv_kw, feeder.inverter_kva[feeder.inverter_kva > 0]
-        )
+        setpoints = clip_to_capability(values[:setpoint_count], pv_kw, feeder.rating_kva)
+        # A target that is a setpoint is that same clipped number.
+        values = np.where(located.entry < setpoint_count, setpoints.take(located.entry, mode="clip"), values)
         derivatives = None
         if jacobian and optimum.factor is not None:
             entries, back = np.unique(located.entry, return_inverse=True)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
-from scipy.sparse import csc_array, csc_matrix, csr_array
+from scipy.sparse import csc_array, csc_matrix, csr_array, diags_array
 
 from sigp.grid.limits import Limits
 from sigp.grid.network import Network
 from sigp.opf.layout import Layout
 
-EQUALITIES = ("balance_p", "balance_q", "voltage_drop", "substation")
+EQUALITIES = ("balance_p", "balance_q", "voltage_drop", "substation", "lossless")
 CONE_SIZES = {"line": 4, "rating": 3}
 
 
@@ -34,7 +34,7 @@ class ConeProgram:
 
     def among(self, *names: str) -> np.ndarray:
         """A mask of the constraints that have one of these names."""
-        mask = np.zeros(self.groups["rating"].stop, dtype=bool)
+        mask = np.zeros(max(part.stop for part in self.groups.values()), dtype=bool)
         for name in names:
             mask[self.groups.get(name, slice(0))] = True
         return mask
@@ -54,14 +54,21 @@ def compile_opf(network: Network, limits: Limits, flow_size: np.ndarray, *, elas
 
     layout = Layout.of(network, elastic=elastic)
     size = layout.size
-    # As extra columns, theta compiles in linear time and memory; as a cvxpy parameter it does not.
     both = cp.Variable(size + 2 * len(network.order) + len(network.rating))
     statement = state_opf(network, limits, layout, flow_size, both[:size], both[size:])
-    data = statement.problem.get_problem_data(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)[0]
+    return compile_statement(*statement, layout)
+
+
+def compile_statement(problem: Any, constraints: dict[str, Any], layout: Layout) -> ConeProgram:
+    """The matrices of a cvxpy problem whose one variable is x followed by theta.
+
+    As extra columns, theta compiles in linear time and memory; as a cvxpy parameter it does not.
+    """
+    data = problem.get_problem_data("CLARABEL", canon_backend="SCIPY")[0]
     groups, start = {}, 0
-    for name, constraint in statement.constraints.items():
+    for name, constraint in constraints.items():
         groups[name] = slice(start, start := start + constraint.size // CONE_SIZES.get(name, 1))
-    matrix = csc_array(data["A"])
+    matrix, size = csc_array(data["A"]), layout.size
     matrix.eliminate_zeros()
     A, B = csr_array(matrix[:, :size]), csr_array(-matrix[:, size:])
     return ConeProgram(layout, data["c"][:size], A, B, data["b"], groups)
@@ -75,18 +82,25 @@ class Relaxed(NamedTuple):
     z: np.ndarray
     bound: float
 
+    @property
+    def solved(self) -> bool:
+        return self.status in ("Solved", "AlmostSolved")
 
-def clarabel_solver(program: ConeProgram, **settings: Any) -> clarabel.DefaultSolver:
-    """A solver whose right side can be updated in place."""
+
+def clarabel_solver(
+    program: ConeProgram, curvature: np.ndarray | None = None, **settings: Any
+) -> clarabel.DefaultSolver:
+    """A solver whose right side can be updated in place. `curvature` is the diagonal of a quadratic cost."""
     options = clarabel.DefaultSettings()
     for name, value in {"verbose": False, "presolve_enable": False, "max_threads": 1, **settings}.items():
         setattr(options, name, value)
     equalities = int(program.among(*EQUALITIES).sum())
-    linear = program.groups["line"].start
+    linear = int((program.row_counts() == 1).sum())
     cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(linear - equalities)]
     cones += [clarabel.SecondOrderConeT(int(rows)) for rows in program.row_counts()[linear:]]
-    no_square = csc_matrix((len(program.c), len(program.c)))
-    return clarabel.DefaultSolver(no_square, program.c, csc_matrix(program.A), program.f, cones, options)
+    square = csc_matrix(diags_array(np.zeros(len(program.c)) if curvature is None else curvature))
+    square.eliminate_zeros()
+    return clarabel.DefaultSolver(square, program.c, csc_matrix(program.A), program.f, cones, options)
 
 
 def solve_relaxed(solver: clarabel.DefaultSolver, right_side: np.ndarray) -> Relaxed:

@@ -70,9 +70,8 @@ class Solver:
         relaxed = solve_relaxed(self._careful, right_side)
         if relaxed.status == "PrimalInfeasible":
             return Optimum("infeasible", note="No setpoints meet the limits: even the relaxation has none.")
-        solved = relaxed.status in ("Solved", "AlmostSolved")
-        bound = relaxed.bound if solved else -np.inf
-        start = self._settle(theta, relaxed.x) if solved else self._flat(theta)
+        bound = relaxed.bound if relaxed.solved else -np.inf
+        start = self._settle(theta, relaxed.x) if relaxed.solved else self._flat(theta)
         return self._recover(theta, start, bound)
 
     def _recover(self, theta: np.ndarray, start: np.ndarray, bound: float) -> Optimum:

@@ -1,4 +1,4 @@
-"""The DistFlow second-order cone program. This is the one place that states it."""
+"""The DistFlow second-order cone program, and its linearization. This is the one place that states them."""
 
 from typing import NamedTuple
 
@@ -73,6 +73,21 @@ def state_opf(
     import_less_load = r @ l + network.g @ v - cp.sum(p)
     objective = cp.Minimize(import_less_load + VIOLATION_PRICE * violation)
     return Statement(cp.Problem(objective, list(present.values())), present)
+
+
+def state_linearized(
+    network: Network, limits: Limits, layout: Layout, x: cp.Expression, theta: cp.Expression
+) -> Statement:
+    """The paper's linearized OPF, but for the quadratic losses in its objective.
+
+    It is the OPF with no current in the line equations, no current limit, and a 32-gon around each rating.
+    """
+    exact = state_opf(network, limits, layout, np.ones(len(network.order)), x, theta)
+    kept = {name: it for name, it in exact.constraints.items() if name not in ("current", "line", "rating")}
+    angles = np.arange(32) * np.pi / 16
+    sides = np.column_stack([np.cos(angles), np.sin(angles)]) @ cp.vstack([x[layout.p], x[layout.q]])
+    constraints = {"lossless": x[layout.l] == 0, **kept, "polygon": sides <= np.tile(network.rating, (32, 1))}
+    return Statement(cp.Problem(exact.problem.objective, list(constraints.values())), constraints)
 
 
 def _product_cone(P: cp.Expression, Q: cp.Expression, u: cp.Expression, l: cp.Expression) -> cp.Constraint:

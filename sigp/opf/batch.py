@@ -1,0 +1,199 @@
+"""Solving many instants: on all cores or a Dask cluster, and going on after an interruption."""
+
+import hashlib
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, get_args
+
+import joblib
+import numpy as np
+
+from sigp.errors import InputError, SigpError
+from sigp.opf.opf import OPF
+from sigp.opf.solution import Status
+from sigp.storage import PathLike, read_archive, write_archive
+
+STATUSES = np.array(get_args(Status))
+SUMMARY = ("import_kw", "loss_kw", "v_min_pu", "v_max_pu", "gap_kw")
+
+_CHUNK = 32
+_CHUNK_BYTES = 64e6
+_WORTH_WORKERS_SECONDS = 4.0  # about what starting them costs
+_ATTEMPTS_WITHOUT_PROGRESS = 3
+_CHECKPOINT = ("sigp checkpoint", 1)
+_worker = threading.local()
+
+
+class Solved(NamedTuple):
+    """Arrays with a row for each instant, NaN where there is no solution or no derivative."""
+
+    status: np.ndarray  # positions in STATUSES
+    values: np.ndarray
+    jacobians: np.ndarray  # with no columns if none were asked for
+    summary: np.ndarray
+
+
+class _Job(NamedTuple):
+    opf: OPF
+    targets: tuple[str, ...]
+    jacobian: bool
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where many OPFs are solved, and where finished ones are kept meanwhile.
+
+    Attributes:
+        jobs: The number of local processes; -1 for all cores. Work of a few seconds stays in this one.
+        scheduler: The address of a Dask scheduler, whose workers are used instead.
+        checkpoint: A folder that keeps each finished chunk. A later run of the same work reads it back.
+    """
+
+    jobs: int = -1
+    scheduler: str | None = None
+    checkpoint: PathLike | None = None
+
+    def __post_init__(self) -> None:
+        if self.jobs == 0 or self.jobs < -1:
+            raise InputError(f"The number of jobs is 1 or more, or -1 for all cores; not {self.jobs}.")
+
+    def clear_checkpoint(self) -> None:
+        """Delete the kept chunks, and their folder if it holds nothing else."""
+        if self.checkpoint is not None:
+            for path in Path(self.checkpoint).glob("*.chunk"):
+                path.unlink()
+            with suppress(OSError):
+                Path(self.checkpoint).rmdir()
+
+
+def solve_many(
+    opf: OPF,
+    theta: np.ndarray,
+    targets: tuple[str, ...],
+    *,
+    jacobian: bool,
+    workers: Workers,
+    advance: Callable[[int], None] | None = None,
+) -> Solved:
+    """Solve every row of theta. `advance` is told how many more are done."""
+    job = _Job(opf, targets, jacobian)
+    solved = _empty(job, theta)
+    size = int(np.clip(_CHUNK_BYTES // max(solved.jacobians[:1].nbytes, 1), 1, _CHUNK))
+    pending = {start: theta[start : start + size] for start in range(0, len(theta), size)}
+    files = _checkpoint_files(job, pending, workers.checkpoint)
+
+    def keep(start: int, chunk: Solved) -> None:
+        for whole, part in zip(solved, chunk, strict=True):
+            whole[start : start + size] = part
+        done = pending.pop(start)
+        if advance is not None:
+            advance(len(done))
+
+    for start, path in files.items():
+        with suppress(InputError):  # a missing or damaged chunk is solved again
+            keep(start, Solved(**read_archive(path, *_CHECKPOINT)[1]))
+    for start, chunk in _run(job, dict(pending), workers):
+        if files:
+            write_archive(files[start], *_CHECKPOINT, {}, chunk._asdict())
+        keep(start, chunk)
+    return solved
+
+
+def _empty(job: _Job, theta: np.ndarray) -> Solved:
+    count, outputs = len(theta), len(job.targets)
+    return Solved(
+        np.empty(count, dtype=np.int8),
+        np.empty((count, outputs)),
+        np.empty((count, outputs, theta.shape[1] * job.jacobian)),
+        np.empty((count, len(SUMMARY))),
+    )
+
+
+def _checkpoint_files(
+    job: _Job, chunks: Mapping[int, np.ndarray], folder: PathLike | None
+) -> dict[int, Path]:
+    """A file for each chunk, named by all that decides its result."""
+    if folder is None:
+        return {}
+    problem = f"{job.opf.feeder.to_frame().to_csv()} {job.opf.limits} {job.targets} {job.jacobian}".encode()
+    return {
+        start: Path(folder, f"{hashlib.sha256(problem + theta.tobytes()).hexdigest()[:32]}.chunk")
+        for start, theta in chunks.items()
+    }
+
+
+def _solve_chunk(job: _Job, theta: np.ndarray) -> Solved:
+    solved = _empty(job, theta)
+    for row, instant in enumerate(theta):
+        solution = job.opf.solve(instant, targets=job.targets, jacobian=job.jacobian)
+        v_pu = solution.flow.v_pu[1:]
+        solved.status[row] = get_args(Status).index(solution.status)
+        solved.values[row] = solution.values
+        solved.jacobians[row] = np.nan if solution.sensitivities is None else solution.sensitivities
+        solved.summary[row] = solution.import_kw, solution.loss_kw, v_pu.min(), v_pu.max(), solution.gap_kw
+    return solved
+
+
+def _solve_on_worker(job: _Job, start: int, theta: np.ndarray) -> tuple[int, Solved]:
+    """An OPF arrives uncompiled, so each worker thread keeps the last one that it compiled."""
+    known = getattr(_worker, "opf", None)
+    if known is None or (known.feeder, known.limits) != (job.opf.feeder, job.opf.limits):
+        _worker.opf = OPF.within(job.opf.feeder, job.opf.limits)
+    return start, _solve_chunk(job._replace(opf=_worker.opf), theta)
+
+
+def _run(job: _Job, chunks: dict[int, np.ndarray], workers: Workers) -> Iterator[tuple[int, Solved]]:
+    if workers.scheduler is not None:
+        yield from _on_cluster(job, chunks, workers.scheduler)
+        return
+    parallel = joblib.effective_n_jobs(workers.jobs) > 1
+    job.opf._solver  # noqa: B018 (compiling is not part of a chunk's time)
+    while chunks:
+        start, began = next(iter(chunks)), time.perf_counter()
+        yield start, _solve_chunk(job, chunks.pop(start))
+        if (
+            parallel
+            and len(chunks) > 1
+            and (time.perf_counter() - began) * len(chunks) > _WORTH_WORKERS_SECONDS
+        ):
+            yield from _on_cores(job, chunks, workers.jobs)
+
+
+def _on_cores(job: _Job, chunks: dict[int, np.ndarray], jobs: int) -> Iterator[tuple[int, Solved]]:
+    """Empty `chunks`. When a worker dies, what was not finished goes to a new pool."""
+    failures = 0
+    while chunks:
+        tasks = [joblib.delayed(_solve_on_worker)(job, start, theta) for start, theta in chunks.items()]
+        try:
+            for start, chunk in joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)(tasks):
+                del chunks[start]
+                failures = 0
+                yield start, chunk
+        except BrokenProcessPool as error:
+            failures += 1
+            if failures == _ATTEMPTS_WITHOUT_PROGRESS:
+                raise SigpError(
+                    "The workers keep dying, perhaps for lack of memory. Try fewer jobs."
+                ) from error
+
+
+def _on_cluster(job: _Job, chunks: dict[int, np.ndarray], address: str) -> Iterator[tuple[int, Solved]]:
+    """The scheduler itself gives a dead worker's chunks to another."""
+    try:
+        from distributed import Client, as_completed
+    except ImportError as error:
+        raise SigpError("A Dask cluster needs the extra `cluster`: install sigp[cluster].") from error
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f'No Dask scheduler answers at "{address}": {error}') from error
+    with client:
+        futures = [client.submit(_solve_on_worker, job, *chunk, pure=False) for chunk in chunks.items()]
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()
+            future.release()

@@ -1,0 +1,93 @@
+"""The KKT Jacobian beside three independent ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sigp.grid.conditions import Conditions, as_instant
+from sigp.opf.opf import OPF
+from sigp.opf.reference import MAX_DENSE_BUSES, Reference, paper_system, pseudoinverse_jacobian
+from sigp.opf.solution import Solution, Status
+
+_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class CrossCheck:
+    """The largest difference of each route from the KKT Jacobian, relative to the Jacobian's size.
+
+    A figure is NaN where its route does not apply: all of them without a Jacobian (see `note`),
+    `cvxpylayers` where the relaxation is slack, and it and `paper` past 300 buses.
+    """
+
+    status: Status
+    note: str
+    finite_differences: float = np.nan
+    cvxpylayers: float = np.nan
+    paper: float = np.nan
+
+
+def cross_check(opf: OPF, theta: Conditions, *, probes: int = 2, seed: int = 0) -> CrossCheck:
+    """Compare the setpoints' Jacobian at one instant with finite differences, cvxpylayers and the paper's route.
+
+    Inputs that are zero are left out, since a derivative along them may be one-sided.
+
+    Args:
+        opf: The problem.
+        theta: The instant.
+        probes: How many random directions finite differences and cvxpylayers are asked about.
+        seed: Of those directions.
+    """
+    theta = as_instant(theta, opf.feeder)
+    solution = opf.solve(theta)
+    jacobian, live = solution.jacobian, theta != 0
+    if jacobian is None or not live.any():
+        return CrossCheck(solution.status, solution.note or "Every input is zero.")
+    rng = np.random.default_rng(seed)
+
+    steps = _STEP * theta * rng.standard_normal((probes, len(theta)))
+    ahead, behind = (
+        [opf.solve(theta + sign * s, jacobian=False).setpoints for s in steps] for sign in (1, -1)
+    )
+    differences = _distance((np.array(ahead) - behind) / 2, steps @ jacobian.T, abs(steps).max())
+
+    conic = paper = np.nan
+    if len(opf.feeder.bus) <= MAX_DENSE_BUSES:
+        if solution.status == "optimal":
+            cotangents = rng.standard_normal((probes, len(jacobian)))
+            conic = _distance(
+                _conic_products(opf, theta, cotangents)[:, live], (cotangents @ jacobian)[:, live], 1.0
+            )
+        reference = paper_jacobian(opf, theta, solution)
+        if reference.jacobian is not None:
+            paper = _distance(reference.jacobian[:, reference.solvable], jacobian[:, reference.solvable], 1.0)
+    return CrossCheck(solution.status, solution.note, differences, conic, paper)
+
+
+def paper_jacobian(opf: OPF, theta: np.ndarray, solution: Solution) -> Reference:
+    """The setpoints' Jacobian at a feasible solution, by the paper's S and U."""
+    solver, point = opf._solver, solution._point
+    assert point is not None
+    theta = theta / solver.network.base_kva
+    duals = point.y / solver.kkt.multipliers_per_dual(point.x, solver.program.right_side(theta))
+    return pseudoinverse_jacobian(
+        *paper_system(solver.program, theta, point.x, duals), solver.program.layout.setpoints
+    )
+
+
+def _conic_products(opf: OPF, theta: np.ndarray, cotangents: np.ndarray) -> np.ndarray:
+    import torch
+
+    from sigp.opf.layer import ConicLayer
+
+    inputs = torch.tensor(theta[None], requires_grad=True)
+    with torch.enable_grad():
+        setpoints = ConicLayer(opf)(inputs)[0]
+    products = [
+        torch.autograd.grad(setpoints, inputs, torch.tensor(c), retain_graph=True)[0] for c in cotangents
+    ]
+    return torch.cat(products).numpy()
+
+
+def _distance(other: np.ndarray, ours: np.ndarray, least_size: float) -> float:
+    return float(abs(other - ours).max() / max(abs(ours).max(), least_size))

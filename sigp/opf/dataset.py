@@ -1,0 +1,125 @@
+"""Instants labelled with their optima and sensitivities."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sigp.errors import InputError
+from sigp.grid.conditions import Conditions, as_theta
+from sigp.grid.feeder import Feeder
+from sigp.grid.limits import Limits
+from sigp.opf.batch import STATUSES, Workers, solve_many
+from sigp.opf.opf import OPF
+from sigp.opf.stored import describe_problem, restore_problem
+from sigp.opf.targets import SETPOINTS, expand_targets
+from sigp.storage import PathLike, read_archive, write_archive
+
+if TYPE_CHECKING:
+    from torch.utils.data import TensorDataset
+
+_FORMAT = ("sigp dataset", 1)
+_ARRAYS = ("theta", "values", "jacobians", "recovered", "infeasible")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset:
+    """T feasible instants with their labels. Make one with `sigp.label`.
+
+    It is a map-style dataset for `torch.utils.data`: item t is (theta, values, jacobian).
+
+    Attributes:
+        feeder: The OPF's feeder.
+        limits: The OPF's limits.
+        outputs: The names of the O labelled quantities: the setpoints, then any other targets.
+        theta: Shape (T, M).
+        values: Shape (T, O).
+        jacobians: Shape (T, O, M); all NaN at an instant where no derivative exists.
+        recovered: Shape (T,); True where the relaxation was slack.
+        infeasible: The instants that were solved and had no feasible setpoints, shape (I, M).
+    """
+
+    feeder: Feeder
+    limits: Limits
+    outputs: tuple[str, ...]
+    theta: np.ndarray
+    values: np.ndarray
+    jacobians: np.ndarray
+    recovered: np.ndarray
+    infeasible: np.ndarray
+
+    @property
+    def has_jacobian(self) -> np.ndarray:
+        """Shape (T,)."""
+        return ~np.isnan(self.jacobians[:, 0, 0])
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    def __getitem__(self, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.theta[index], self.values[index], self.jacobians[index]
+
+    def __repr__(self) -> str:
+        return (
+            f"Dataset({len(self)} instants, {len(self.outputs)} outputs, {len(self.infeasible)} infeasible)"
+        )
+
+    def __add__(self, other: "Dataset") -> "Dataset":
+        if (self.feeder, self.limits, self.outputs) != (other.feeder, other.limits, other.outputs):
+            raise InputError("Datasets can be joined only if their feeders, limits and outputs are the same.")
+        return replace(
+            self, **{name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in _ARRAYS}
+        )
+
+    def extend(self, conditions: Conditions, *, workers: Workers | None = None) -> "Dataset":
+        """A new dataset with these instants labelled too."""
+        return self + label(
+            OPF.within(self.feeder, self.limits), conditions, targets=self.outputs, workers=workers
+        )
+
+    def to_torch(self) -> "TensorDataset":
+        """The same items as a `TensorDataset`, which shares their memory."""
+        import torch
+
+        return torch.utils.data.TensorDataset(
+            *map(torch.from_numpy, (self.theta, self.values, self.jacobians))
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write one versioned file, which `sigp.load_dataset` opens."""
+        header = {**describe_problem(self.feeder, self.limits), "outputs": self.outputs}
+        write_archive(path, *_FORMAT, header, {name: getattr(self, name) for name in _ARRAYS})
+
+
+def load_dataset(path: PathLike) -> Dataset:
+    """Open what `Dataset.save` wrote."""
+    header, arrays = read_archive(path, *_FORMAT)
+    return Dataset(*restore_problem(header, str(path)), tuple(header["outputs"]), **arrays)
+
+
+def label(
+    opf: OPF,
+    conditions: Conditions,
+    *,
+    targets: str | Iterable[str] = (),
+    workers: Workers | None = None,
+    advance: Callable[[int], None] | None = None,
+) -> Dataset:
+    """Solve and differentiate the OPF at every instant.
+
+    Args:
+        opf: The problem.
+        conditions: Shape (T, M).
+        targets: Quantities to label beside the setpoints, as in `OPF.solve`.
+        workers: Where to solve. Default: all cores, with no checkpoint.
+        advance: Called with the number of instants that have just been finished.
+    """
+    theta = np.atleast_2d(as_theta(conditions, opf.feeder))
+    outputs = expand_targets(opf.feeder, (*SETPOINTS, *expand_targets(opf.feeder, targets)))
+    solved = solve_many(opf, theta, outputs, jacobian=True, workers=workers or Workers(), advance=advance)
+    status = STATUSES[solved.status]
+    feasible = status != "infeasible"
+    jacobians = solved.jacobians if feasible.all() else solved.jacobians[feasible]
+    labels = theta[feasible], solved.values[feasible], jacobians, status[feasible] == "recovered"
+    return Dataset(opf.feeder, opf.limits, outputs, *labels, theta[~feasible])
