@@ -1,0 +1,68 @@
+"""Optimal inverter setpoints in microseconds, from sensitivity-informed Gaussian processes."""
+
+from typing import TYPE_CHECKING
+
+from sigp.errors import InfeasibleError, InputError, SigpError, SigpWarning
+from sigp.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from sigp.formats.conditions import read_conditions
+    from sigp.formats.feeders import read_feeder
+    from sigp.grid.feeder import Feeder
+    from sigp.grid.powerflow import PowerFlow, power_flow
+    from sigp.grid.profiles import synthetic_conditions
+    from sigp.opf.batch import Workers
+    from sigp.opf.crosscheck import CrossCheck, cross_check
+    from sigp.opf.dataset import Dataset, label, load_dataset
+    from sigp.opf.layer import OPFLayer
+    from sigp.opf.linearized import LinearizedOPF
+    from sigp.opf.opf import OPF
+    from sigp.opf.solution import Solution
+    from sigp.surrogate.model import Model, load
+    from sigp.surrogate.training import fit, train
+
+__all__ = [
+    "OPF",
+    "CrossCheck",
+    "Dataset",
+    "Feeder",
+    "InfeasibleError",
+    "InputError",
+    "LinearizedOPF",
+    "Model",
+    "OPFLayer",
+    "PowerFlow",
+    "SigpError",
+    "SigpWarning",
+    "Solution",
+    "Workers",
+    "cross_check",
+    "fit",
+    "label",
+    "load",
+    "load_dataset",
+    "power_flow",
+    "read_conditions",
+    "read_feeder",
+    "synthetic_conditions",
+    "train",
+]
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "formats.conditions": ["read_conditions"],
+        "formats.feeders": ["read_feeder"],
+        "grid.feeder": ["Feeder"],
+        "grid.powerflow": ["PowerFlow", "power_flow"],
+        "grid.profiles": ["synthetic_conditions"],
+        "opf.batch": ["Workers"],
+        "opf.crosscheck": ["CrossCheck", "cross_check"],
+        "opf.dataset": ["Dataset", "label", "load_dataset"],
+        "opf.layer": ["OPFLayer"],
+        "opf.linearized": ["LinearizedOPF"],
+        "opf.opf": ["OPF"],
+        "opf.solution": ["Solution"],
+        "surrogate.model": ["Model", "load"],
+        "surrogate.training": ["fit", "train"],
+    },
+)

@@ -21,10 +21,10 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
-        "GradientGP": "model",
-        "Matern52GradientKernel": "kernels.matern52",
-        "RBFGradientKernel": "kernels.rbf",
-        "RadialGradientKernel": "kernels.base",
-        "RandomFeatureGradientKernel": "kernels.random_features",
+        "model": ["GradientGP"],
+        "kernels.matern52": ["Matern52GradientKernel"],
+        "kernels.rbf": ["RBFGradientKernel"],
+        "kernels.base": ["RadialGradientKernel"],
+        "kernels.random_features": ["RandomFeatureGradientKernel"],
     },
 )

@@ -70,7 +70,7 @@ def span_cross_covariance(
     """
     d = new[:, None] - z
     k, a, _ = profile((d**2).sum(-1) + off_span[:, None], xp)
-    mixed = (a[..., None] * d)[:, sloped].reshape(len(new), len(sloped) * z.shape[1])
+    mixed = (a[..., None] * d)[:, sloped].reshape(new.shape[0], len(sloped) * z.shape[1])
     return xp.concatenate([k, mixed], axis=1), a[:, sloped]
 
 

@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike
 
 from sigp.errors import InputError, name_some
 from sigp.grid.feeder import Feeder
+from sigp.grid.sweeps import compiled
+
+LARGEST = 1e12  # kW or kvar; anything past it is a marker or a mistake
 
 Conditions = ArrayLike | pd.DataFrame | pd.Series
 Sliceable = TypeVar("Sliceable", bound=Any)
@@ -47,22 +50,39 @@ def as_array(values: Conditions, names: tuple[str, ...], what: str) -> np.ndarra
         raise InputError(
             f"The {what} have shape {array.shape}; this feeder needs ({len(names)},) or (instants, {len(names)})."
         )
-    return array
+    return array if array.flags.writeable else array.copy()  # a read-only array would be compiled anew
 
 
 def as_theta(conditions: Conditions, feeder: Feeder) -> np.ndarray:
     """Conditions as an array of shape (M,) or (S, M), finite and with no negative solar."""
     theta = as_array(conditions, feeder.theta_names, "conditions")
-    rows = np.atleast_2d(theta)
-    bad = ~np.isfinite(rows)
-    lines = len(feeder.bus) - 1
-    split_theta(bad, lines)[2][:] |= split_theta(rows, lines)[2] < 0
-    if bad.any():
-        row, column = np.argwhere(bad)[0]
-        cause = "is negative" if np.isfinite(rows[row, column]) else "is not a finite number"
+    bad = first_bad_entry(theta.reshape(-1, theta.shape[-1]), len(feeder.rating_kva))
+    if bad >= 0:
+        (row, column), value = divmod(bad, theta.shape[-1]), theta.flat[bad]
+        cause = (
+            "is negative"
+            if abs(value) < LARGEST
+            else "is out of range"
+            if np.isfinite(value)
+            else "is not a finite number"
+        )
         place = f"instant {row}, " if theta.ndim == 2 else ""
-        raise InputError(f'Conditions, {place}"{feeder.theta_names[column]}": {rows[row, column]} {cause}.')
+        raise InputError(f'Conditions, {place}"{feeder.theta_names[column]}": {value} {cause}.')
     return theta
+
+
+@compiled
+def first_bad_entry(theta: np.ndarray, inverters: int) -> int:
+    """The flat position of the first entry that is out of range or negative solar, or -1."""
+    width = theta.shape[1]
+    for s in range(len(theta)):
+        first = width
+        for m in range(width):
+            sound = (abs(theta[s, m]) < LARGEST) & ((theta[s, m] >= 0) | (m < width - inverters))
+            first = min(first, width if sound else m)
+        if first < width:
+            return s * width + first
+    return -1
 
 
 def as_instant(conditions: Conditions, feeder: Feeder) -> np.ndarray:

@@ -5,7 +5,6 @@ prediction comes from the cell of the nearest sample, conditioned exactly on tha
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -56,21 +55,18 @@ class ExpertsSolver:
         squares, logdets = zip(*(self._exact(cell).evidence() for cell in self.partition.cells), strict=True)
         return torch.stack(squares).sum(), torch.stack(logdets).sum()
 
-    @cached_property
-    def experts(self) -> list[StructuredSolver]:
-        """Each cell's solver."""
-        distance = torch.cdist(self.samples.x, self.samples.x)
-        nearest = [
-            distance[self.partition.cell_of == cell].amin(0) for cell in range(len(self.partition.cells))
-        ]
-        return [self._exact(self.samples.take(near.argsort(stable=True)[:_EXPERT])) for near in nearest]
+    def expert(self, cell: int) -> StructuredSolver:
+        """A cell's solver."""
+        x = self.samples.x
+        distance = torch.cdist(x[self.partition.cell_of == cell], x).amin(0)
+        return self._exact(self.samples.take(distance.argsort(stable=True)[:_EXPERT]))
 
     def _cells(self, x: Tensor) -> Tensor:
         return self.partition.cell_of[torch.cdist(x, self.samples.x).argmin(1)]
 
     def _routed(self, method: Callable[[StructuredSolver, Tensor], Tensor], x: Tensor) -> Tensor:
         cells = self._cells(x)
-        parts = [method(self.experts[cell], x[cells == cell]) for cell in cells.unique()]
+        parts = [method(self.expert(cell), x[cells == cell]) for cell in cells.unique()]
         return torch.cat(parts)[cells.argsort(stable=True).argsort()]
 
     def mean(self, x: Tensor) -> Tensor:
@@ -85,7 +81,7 @@ class ExpertsSolver:
     def covariance(self, x: Tensor) -> Tensor:
         cells = self._cells(x)
         blocks = torch.block_diag(
-            *(self.experts[cell].covariance(x[cells == cell]) for cell in cells.unique())
+            *(self.expert(cell).covariance(x[cells == cell]) for cell in cells.unique())
         )
         back = cells.argsort(stable=True).argsort()
         return blocks[back][:, back]

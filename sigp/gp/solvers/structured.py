@@ -42,13 +42,14 @@ class StructuredSolver:
         return square + torch.cholesky_solve(gram, root).trace(), logdet
 
     @cached_property
-    def _roots(self) -> tuple[Tensor, Tensor]:
+    def roots(self) -> tuple[Tensor, Tensor]:
+        """The Cholesky factors of the two covariances."""
         return torch.linalg.cholesky(self.inside), torch.linalg.cholesky(self.outside)
 
     @cached_property
     def weights(self) -> tuple[Tensor, Tensor]:
         """alpha (T, O) and w (U, O, M), such that the mean is the sum of k alpha_t + a (x - x_t)' w_t."""
-        inside, outside = self._roots
+        inside, outside = self.roots
         count, (sloped, outputs, _) = len(self.z), self.rest.shape
         solved = torch.cholesky_solve(self.observed, inside)
         along = solved[count:].reshape(sloped, len(self.axes), outputs).mT
@@ -81,7 +82,7 @@ class StructuredSolver:
         inside, outside = span_cross_covariance(
             new, distance, self.z, self.samples.sloped, self.profile, torch
         )
-        return whiten(self._roots[0], inside), whiten(self._roots[1], outside), off
+        return whiten(self.roots[0], inside), whiten(self.roots[1], outside), off
 
     def variance(self, x: Tensor) -> Tensor:
         inside, outside, off = self._explained(x)

@@ -1,0 +1,148 @@
+"""The default method: the blend of one-sample experts, with the inverters' own kinks in closed form."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sigp.gp.blend import Blend, fit_blend
+from sigp.grid.conditions import split_theta
+from sigp.grid.limits import clip_to_capability
+from sigp.grid.sweeps import compiled
+from sigp.opf.dataset import Dataset
+from sigp.surrogate.blend import blend_rows
+
+_COVERAGE, _SIGMAS = 0.95, 1.96
+_LEAST_INFLATION = 0.1  # samples that all sit on a limit predict each other exactly, which proves little
+_RESOLUTION = 1e-8  # of a rating: less curtailment than this is rounding, and no deviation is smaller
+
+
+@dataclass(frozen=True)
+class BlendPart:
+    """Any outputs, by a blend."""
+
+    blend: Blend
+
+    def predict(self, theta: np.ndarray, with_std: bool) -> tuple[np.ndarray, np.ndarray]:
+        return blend_rows(self.blend, theta, with_std, False)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return self.blend._asdict()
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> "BlendPart":
+        return cls(Blend(**arrays))
+
+
+@dataclass(frozen=True)
+class SetpointPart:
+    """The setpoints. The blend learns every q, then the curtailment of the inverters that were seen to curtail.
+
+    Curtailment is min(pv, rating) - p, which is zero at most instants, and has no kink at the rating.
+    """
+
+    blend: Blend
+    curtailing: np.ndarray
+    rating: np.ndarray
+
+    def predict(self, theta: np.ndarray, with_std: bool) -> tuple[np.ndarray, np.ndarray]:
+        mean, std = blend_rows(self.blend, theta, with_std, False)
+        setpoints = _complete(mean, theta, self.curtailing, self.rating)
+        if not with_std:
+            return setpoints, std
+        count = len(self.rating)
+        spread = np.zeros_like(setpoints)
+        spread[:, count:], spread[:, self.curtailing] = std[:, :count], std[:, count:]
+        return setpoints, spread.clip(_RESOLUTION * self._ratings, self._ratings)
+
+    @cached_property
+    def _ratings(self) -> np.ndarray:
+        return np.tile(self.rating, 2)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {**self.blend._asdict(), "curtailing": self.curtailing, "rating": self.rating}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> "SetpointPart":
+        return cls(Blend(*(arrays[name] for name in Blend._fields)), arrays["curtailing"], arrays["rating"])
+
+
+@compiled
+def _complete(
+    learned: np.ndarray, theta: np.ndarray, curtailing: np.ndarray, rating: np.ndarray
+) -> np.ndarray:
+    """Setpoints from q and curtailment.
+
+    A Taylor step along the rating's circle lands outside it. A curtailing inverter is drawn back along
+    the radius, by no more than it already gives up; any other is left for the clip to shorten its q.
+    """
+    count = len(rating)
+    setpoints = np.empty((len(theta), 2 * count))
+    for s in range(len(theta)):
+        pv, p, q = theta[s, -count:], setpoints[s, :count], setpoints[s, count:]
+        for i in range(count):
+            p[i], q[i] = min(pv[i], rating[i]), learned[s, i]
+        for k, i in enumerate(curtailing):
+            kept = min(max(p[i] - learned[s, count + k], 0.0), p[i])
+            p[i] = max(kept * rating[i] / max(np.hypot(kept, q[i]), rating[i]), 2 * kept - pv[i])
+    return setpoints
+
+
+def fit_setpoints(dataset: Dataset) -> SetpointPart:
+    """The setpoints' part, not yet calibrated."""
+    rating, count = dataset.feeder.rating_kva, len(dataset.feeder.inverters)
+    lines = len(dataset.feeder.bus) - 1
+    pv = split_theta(dataset.theta, lines)[2]
+    curtailment = np.minimum(pv, rating) - dataset.values[:, :count]
+    curtailing = np.flatnonzero((curtailment > _RESOLUTION * rating).any(axis=0))
+
+    gradients = np.empty((len(dataset), count + len(curtailing), dataset.theta.shape[1]), dtype=np.float32)
+    for t, jacobian in enumerate(dataset.jacobians):
+        gradients[t, :count], gradients[t, count:] = jacobian[count : 2 * count], -jacobian[curtailing]
+    split_theta(gradients, lines)[2][:, count + np.arange(len(curtailing)), curtailing] += (pv < rating)[
+        :, curtailing
+    ]
+    values = np.hstack([dataset.values[:, count : 2 * count], curtailment[:, curtailing]])
+    return SetpointPart(fit_blend(dataset.theta, values, gradients), curtailing, rating)
+
+
+def fit_auto(dataset: Dataset, groups: list[np.ndarray]) -> list[SetpointPart | BlendPart]:
+    """Calibrated parts for the setpoints, and for each further group of outputs."""
+    setpoints = fit_setpoints(dataset)
+    others = [
+        BlendPart(
+            fit_blend(dataset.theta, dataset.values[:, group], dataset.jacobians[:, group].astype(np.float32))
+        )
+        for group in groups
+    ]
+    if len(dataset) > 1:
+        _calibrate_setpoints(setpoints)
+        for blend in (part.blend for part in others):
+            mean, std = blend_rows(blend, blend.x, True, True)
+            blend.inflation[:] = _inflation(mean - blend.values, std)
+    return [setpoints, *others]
+
+
+def _calibrate_setpoints(part: SetpointPart) -> None:
+    """Predict each sample without itself, and widen or narrow the bands until they hold 95 % of those."""
+    blend, count = part.blend, len(part.rating)
+    mean, std = blend_rows(blend, blend.x, True, True)
+    clipped = clip_rows(_complete(mean, blend.x, part.curtailing, part.rating), blend.x, part.rating)
+    blend.inflation[:count] = _inflation(clipped[:, count:] - blend.values[:, :count], std[:, :count])
+    if len(part.curtailing):
+        blend.inflation[count:] = _inflation((mean - blend.values)[:, count:], std[:, count:])
+
+
+def _inflation(errors: np.ndarray, std: np.ndarray) -> float:
+    return max(float(np.quantile(abs(errors) / std, _COVERAGE)) / _SIGMAS, _LEAST_INFLATION)
+
+
+@compiled
+def clip_rows(outputs: np.ndarray, theta: np.ndarray, rating: np.ndarray) -> np.ndarray:
+    """Clip the setpoints at the start of each row, in place."""
+    for s in range(len(theta)):
+        clipped = clip_to_capability(outputs[s], theta[s, -len(rating) :], rating)
+        for o in range(len(clipped)):
+            outputs[s, o] = clipped[o]
+    return outputs

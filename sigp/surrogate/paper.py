@@ -1,0 +1,101 @@
+"""The paper's four methods: fitted with GPyTorch by maximum likelihood, then frozen."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from sigp.gp.kernels.base import GradientKernel
+from sigp.gp.kernels.random_features import RandomFeatureGradientKernel
+from sigp.gp.kernels.rbf import RBFGradientKernel
+from sigp.gp.model import GradientGP, spread
+from sigp.gp.solvers.experts import ExpertsSolver
+from sigp.gp.solvers.features import FeatureSolver
+from sigp.gp.solvers.structured import StructuredSolver
+from sigp.opf.dataset import Dataset
+from sigp.surrogate.frozen import ExactPart, ExpertsPart, FeaturePart
+from sigp.surrogate.settings import Settings
+
+_SAME = 1e-9  # gradients that differ by less than this share of the largest are one and the same
+
+
+def fit_paper(
+    dataset: Dataset, group: np.ndarray, settings: Settings, step: Callable[[], None]
+) -> ExactPart | ExpertsPart | FeaturePart:
+    """One GP for a group of outputs, about their mean.
+
+    As in the paper, a random-feature model takes its lengthscales from the exact GP, and then fits its
+    scale and noise.
+    """
+    theta, values = torch.tensor(dataset.theta), torch.tensor(dataset.values[:, group])
+    gradients = torch.from_numpy(dataset.jacobians[:, group]) if "si" in settings.method else None
+    offset, dimensions = values.mean(0), theta.shape[1]
+
+    kernel: GradientKernel = RBFGradientKernel().double()
+    kernel.lengthscale = spread(theta)
+    model = GradientGP(theta, values - offset, gradients, kernel=kernel).fit(callback=step)
+    ard: dict[str, Any] = {"ard_num_dims": dimensions} if settings.ard else {}
+    refinements: list[GradientKernel] = [RBFGradientKernel(**ard)] if settings.ard else []
+    if settings.method.startswith("rf"):
+        features = RandomFeatureGradientKernel(
+            dimensions, features=settings.features, seed=settings.seed, **ard
+        )
+        refinements.append(features.requires_grad_(False))
+    for kernel in refinements:
+        kernel.double().lengthscale = model.kernel.lengthscale.detach()
+        start, model = model.log_noise, GradientGP(theta, values - offset, gradients, kernel=kernel)
+        with torch.no_grad():
+            model.log_noise.copy_(start.clamp(min=-10))
+        model.fit(iterations=15, callback=step)
+    with torch.no_grad():
+        return _freeze(model, offset.numpy())
+
+
+def _freeze(model: GradientGP, offset: np.ndarray) -> ExactPart | ExpertsPart | FeaturePart:
+    solver, theta = model._solver(), model._samples.x
+    shared = {
+        "stretch": (1 / model.kernel.lengthscale[0]).expand(theta.shape[1]).numpy().copy(),
+        "offset": offset,
+        "amplitude": model.covar_module.outputscale.sqrt().reshape(1).numpy() * np.ones_like(offset),
+        "noise": model.log_noise.exp().numpy(),
+    }
+    if isinstance(solver, StructuredSolver):
+        return _freeze_exact(solver, shared)
+    if isinstance(solver, ExpertsSolver):
+        experts = tuple(
+            _freeze_exact(solver.expert(cell), shared) for cell in range(len(solver.partition.cells))
+        )
+        return ExpertsPart(theta.numpy(), solver.partition.cell_of.numpy(), experts)
+    assert isinstance(solver, FeatureSolver)
+    return FeaturePart(
+        **shared,
+        centre=np.zeros(theta.shape[1]),
+        sloped=solver.samples.sloped.numpy(),
+        z=theta.numpy() * shared["stretch"],
+        frequencies=solver.kernel.frequencies.float().numpy(),
+        phases=solver.kernel.phases.numpy(),
+        weights=solver.weights.contiguous().numpy(),
+    )
+
+
+def _freeze_exact(solver: StructuredSolver, shared: dict[str, np.ndarray]) -> ExactPart:
+    inside, outside = solver.roots
+    gradients = solver.samples.gradients.numpy() / shared["stretch"]
+    typical = gradients.sum(axis=0) / max(len(gradients), 1)
+    deviations = gradients - typical
+    varying = np.flatnonzero(
+        abs(deviations).max(axis=(0, 2), initial=0) > _SAME * abs(gradients).max(initial=0)
+    )
+    return ExactPart(
+        **shared,
+        centre=solver.centre.numpy(),
+        sloped=solver.samples.sloped.numpy(),
+        axes=np.ascontiguousarray(solver.axes.numpy() * shared["stretch"]),
+        z=solver.z.contiguous().numpy(),
+        solved=torch.cholesky_solve(solver.observed, inside).contiguous().numpy(),
+        outside_inverse=torch.cholesky_inverse(outside).contiguous().numpy(),
+        typical=typical,
+        varying=varying,
+        deviations=deviations[:, varying].reshape(-1, typical.shape[1]).astype(np.float32, order="C"),
+    )
