@@ -1,6 +1,9 @@
 """The errors and the warning that sigp raises on purpose."""
 
 import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from types import ModuleType
 
 
 class SigpError(Exception):
@@ -24,7 +27,15 @@ def warn(message: str) -> None:
     warnings.warn(message, SigpWarning, stacklevel=3)
 
 
-def name_some(names: "list[str] | tuple[str, ...]", most: int = 8) -> str:
+def name_some(names: Sequence[str], most: int = 8) -> str:
     """Quote the first few names for a message, and count the rest."""
     quoted = ", ".join(f'"{name}"' for name in names[:most])
     return quoted if len(names) <= most else f"{quoted} and {len(names) - most} more"
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise SigpError(f"This needs {module}, which comes with the extra: install sigp[{extra}].") from error

@@ -19,9 +19,7 @@ class BlendModule(torch.nn.Module):
 
     def __init__(self, blend: Blend) -> None:
         super().__init__()
-        arrays = {
-            name: getattr(blend, name) for name in ("x", "values", "misses", "axes", "isotropic", "share")
-        }
+        arrays = {name: getattr(blend, name) for name in ("x", "values", "misses", "axes", "isotropic", "share")}
         for name, array in {**arrays, "gradients": blend.gradients()}.items():
             self.register_buffer(name, torch.tensor(array, dtype=torch.float64))
 
@@ -40,8 +38,6 @@ class BlendModule(torch.nn.Module):
         others = 1 - torch.eye(count, dtype=x.dtype, device=x.device)[..., None]
         closeness = others * (taper / distance)[:, None]
         closeness = closeness / (closeness.sum(2, keepdim=True) + TINY)
-        variance = (
-            (closeness * ((gap + here) ** 2 + KINK * gap**2 * crossed)).sum(2) + self.share * distance + TINY
-        )
+        variance = (closeness * ((gap + here) ** 2 + KINK * gap**2 * crossed)).sum(2) + self.share * distance + TINY
         weights = torch.softmax(taper.log() - 2 * variance.log(), dim=1)
         return (weights * steps).sum(1)

@@ -37,9 +37,7 @@ class Metric(NamedTuple):
         centre = x2.mean(-2, keepdim=True).detach()
         x1, x2 = x1 - centre, x2 - centre
         bent1, bent2 = self.times(x1), self.times(x2)
-        return (
-            (bent1 * x1).sum(-1)[..., None] + (bent2 * x2).sum(-1)[..., None, :] - 2 * bent1 @ x2.mT
-        ).clamp(0)
+        return ((bent1 * x1).sum(-1)[..., None] + (bent2 * x2).sum(-1)[..., None, :] - 2 * bent1 @ x2.mT).clamp(0)
 
     def _capacitance(self) -> Tensor:
         identity = torch.eye(self.factor.shape[-1]).to(self.factor)

@@ -103,9 +103,7 @@ class GradientGP(gpytorch.models.GP):
 
     def _log_density(self, square: Tensor, logdet: Tensor, scale: Tensor) -> Tensor:
         outputs = self._samples.values.shape[1]
-        return -0.5 * (
-            square / scale + outputs * (logdet + self._samples.count * (2 * math.pi * scale).log())
-        )
+        return -0.5 * (square / scale + outputs * (logdet + self._samples.count * (2 * math.pi * scale).log()))
 
     def fit(self, *, iterations: int = 50, callback: Callable[[], None] | None = None) -> "GradientGP":
         """Maximize the likelihood over the hyperparameters that require a gradient, by L-BFGS.
@@ -120,7 +118,7 @@ class GradientGP(gpytorch.models.GP):
                 scaled.outputscale = (square.detach() / observations).clamp(1e-100)
             return self._log_density(square, logdet, scaled.outputscale.detach()) / observations
 
-        ranges = {parameter: (-math.inf, math.inf) for parameter in self.kernel.parameters()}
+        ranges = dict.fromkeys(self.kernel.parameters(), (-math.inf, math.inf))
         start = self.kernel.raw_lengthscale.detach()
         ranges[self.kernel.raw_lengthscale] = (float(start.min()) - 9, float(start.max()) + 9)
         maximize(objective, {**ranges, self.log_noise: _LOG_NOISE_RANGE}, iterations, callback)

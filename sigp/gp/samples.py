@@ -38,9 +38,7 @@ class Samples:
             raise InputError("x and values must be finite.")
         shape, values = (*values.shape, x.shape[1]), values.reshape(len(x), -1)
         if gradients is None:
-            return cls(
-                x, values, x.new_zeros(0, values.shape[1], x.shape[1]), torch.zeros(0, dtype=torch.long)
-            )
+            return cls(x, values, x.new_zeros(0, values.shape[1], x.shape[1]), torch.zeros(0, dtype=torch.long))
         gradients = torch.as_tensor(gradients, dtype=torch.float64)
         if gradients.shape != shape:
             raise InputError(f"The gradients need the shape {shape}; they have {tuple(gradients.shape)}.")
@@ -48,9 +46,7 @@ class Samples:
         whole, absent = gradients.isfinite().flatten(1).all(1), gradients.isnan().flatten(1).all(1)
         if not (whole | absent).all():
             sample = int((~(whole | absent)).nonzero()[0])
-            raise InputError(
-                f"The gradient of sample {sample} must be all finite, or all NaN if it has none."
-            )
+            raise InputError(f"The gradient of sample {sample} must be all finite, or all NaN if it has none.")
         return cls(x, values, gradients if whole.all() else gradients[whole], whole.nonzero()[:, 0])
 
     def __add__(self, other: "Samples") -> "Samples":

@@ -159,9 +159,7 @@ def _checked(columns: Mapping[str, Any], source: str) -> dict[str, Any]:
     for name, values in numbers.items():
         _check_range(name, values, bus)
         values.flags.writeable = False
-    if (
-        stray := ((numbers["pv_kw"] != 0) | (numbers["pv_kvar"] != 0)) & (numbers["inverter_kva"] == 0)
-    ).any():
+    if (stray := ((numbers["pv_kw"] != 0) | (numbers["pv_kvar"] != 0)) & (numbers["inverter_kva"] == 0)).any():
         raise InputError(f'bus "{bus[stray.argmax()]}" has pv_kw or pv_kvar but no inverter_kva.')
     return {"bus": tuple(bus), "parent": tuple(parent), **numbers}
 

@@ -42,9 +42,7 @@ class PowerFlow:
         return np.isfinite(self.loss_kw)
 
 
-def power_flow(
-    feeder: Feeder, conditions: Conditions | None = None, setpoints: Conditions | None = None
-) -> PowerFlow:
+def power_flow(feeder: Feeder, conditions: Conditions | None = None, setpoints: Conditions | None = None) -> PowerFlow:
     """Solve the AC power flow.
 
     Args:

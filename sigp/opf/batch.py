@@ -13,7 +13,7 @@ from typing import NamedTuple, get_args
 import joblib
 import numpy as np
 
-from sigp.errors import InputError, SigpError
+from sigp.errors import InputError, SigpError, import_extra
 from sigp.opf.opf import OPF
 from sigp.opf.solution import Status
 from sigp.storage import PathLike, read_archive, write_archive
@@ -114,9 +114,7 @@ def _empty(job: _Job, theta: np.ndarray) -> Solved:
     )
 
 
-def _checkpoint_files(
-    job: _Job, chunks: Mapping[int, np.ndarray], folder: PathLike | None
-) -> dict[int, Path]:
+def _checkpoint_files(job: _Job, chunks: Mapping[int, np.ndarray], folder: PathLike | None) -> dict[int, Path]:
     """A file for each chunk, named by all that decides its result."""
     if folder is None:
         return {}
@@ -156,11 +154,7 @@ def _run(job: _Job, chunks: dict[int, np.ndarray], workers: Workers) -> Iterator
     while chunks:
         start, began = next(iter(chunks)), time.perf_counter()
         yield start, _solve_chunk(job, chunks.pop(start))
-        if (
-            parallel
-            and len(chunks) > 1
-            and (time.perf_counter() - began) * len(chunks) > _WORTH_WORKERS_SECONDS
-        ):
+        if parallel and len(chunks) > 1 and (time.perf_counter() - began) * len(chunks) > _WORTH_WORKERS_SECONDS:
             yield from _on_cores(job, chunks, workers.jobs)
 
 
@@ -177,23 +171,18 @@ def _on_cores(job: _Job, chunks: dict[int, np.ndarray], jobs: int) -> Iterator[t
         except BrokenProcessPool as error:
             failures += 1
             if failures == _ATTEMPTS_WITHOUT_PROGRESS:
-                raise SigpError(
-                    "The workers keep dying, perhaps for lack of memory. Try fewer jobs."
-                ) from error
+                raise SigpError("The workers keep dying, perhaps for lack of memory. Try fewer jobs.") from error
 
 
 def _on_cluster(job: _Job, chunks: dict[int, np.ndarray], address: str) -> Iterator[tuple[int, Solved]]:
     """The scheduler itself gives a dead worker's chunks to another."""
+    distributed = import_extra("distributed", "cluster")
     try:
-        from distributed import Client, as_completed
-    except ImportError as error:
-        raise SigpError("A Dask cluster needs the extra `cluster`: install sigp[cluster].") from error
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f'No Dask scheduler answers at "{address}": {error}') from error
     with client:
         futures = [client.submit(_solve_on_worker, job, *chunk, pure=False) for chunk in chunks.items()]
-        for future in as_completed(futures, loop=client.loop):
+        for future in distributed.as_completed(futures, loop=client.loop):
             yield future.result()
             future.release()

@@ -46,18 +46,14 @@ def cross_check(opf: OPF, theta: Conditions, *, probes: int = 2, seed: int = 0) 
     rng = np.random.default_rng(seed)
 
     steps = _STEP * theta * rng.standard_normal((probes, len(theta)))
-    ahead, behind = (
-        [opf.solve(theta + sign * s, jacobian=False).setpoints for s in steps] for sign in (1, -1)
-    )
+    ahead, behind = ([opf.solve(theta + sign * s, jacobian=False).setpoints for s in steps] for sign in (1, -1))
     differences = _distance((np.array(ahead) - behind) / 2, steps @ jacobian.T, abs(steps).max())
 
     conic = paper = np.nan
     if len(opf.feeder.bus) <= MAX_DENSE_BUSES:
         if solution.status == "optimal":
             cotangents = rng.standard_normal((probes, len(jacobian)))
-            conic = _distance(
-                _conic_products(opf, theta, cotangents)[:, live], (cotangents @ jacobian)[:, live], 1.0
-            )
+            conic = _distance(_conic_products(opf, theta, cotangents)[:, live], (cotangents @ jacobian)[:, live], 1.0)
         reference = paper_jacobian(opf, theta, solution)
         if reference.jacobian is not None:
             paper = _distance(reference.jacobian[:, reference.solvable], jacobian[:, reference.solvable], 1.0)
@@ -70,9 +66,7 @@ def paper_jacobian(opf: OPF, theta: np.ndarray, solution: Solution) -> Reference
     assert point is not None
     theta = theta / solver.network.base_kva
     duals = point.y / solver.kkt.multipliers_per_dual(point.x, solver.program.right_side(theta))
-    return pseudoinverse_jacobian(
-        *paper_system(solver.program, theta, point.x, duals), solver.program.layout.setpoints
-    )
+    return pseudoinverse_jacobian(*paper_system(solver.program, theta, point.x, duals), solver.program.layout.setpoints)
 
 
 def _conic_products(opf: OPF, theta: np.ndarray, cotangents: np.ndarray) -> np.ndarray:
@@ -83,9 +77,7 @@ def _conic_products(opf: OPF, theta: np.ndarray, cotangents: np.ndarray) -> np.n
     inputs = torch.tensor(theta[None], requires_grad=True)
     with torch.enable_grad():
         setpoints = ConicLayer(opf)(inputs)[0]
-    products = [
-        torch.autograd.grad(setpoints, inputs, torch.tensor(c), retain_graph=True)[0] for c in cotangents
-    ]
+    products = [torch.autograd.grad(setpoints, inputs, torch.tensor(c), retain_graph=True)[0] for c in cotangents]
     return torch.cat(products).numpy()
 
 

@@ -61,30 +61,22 @@ class Dataset:
         return self.theta[index], self.values[index], self.jacobians[index]
 
     def __repr__(self) -> str:
-        return (
-            f"Dataset({len(self)} instants, {len(self.outputs)} outputs, {len(self.infeasible)} infeasible)"
-        )
+        return f"Dataset({len(self)} instants, {len(self.outputs)} outputs, {len(self.infeasible)} infeasible)"
 
     def __add__(self, other: "Dataset") -> "Dataset":
         if (self.feeder, self.limits, self.outputs) != (other.feeder, other.limits, other.outputs):
             raise InputError("Datasets can be joined only if their feeders, limits and outputs are the same.")
-        return replace(
-            self, **{name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in _ARRAYS}
-        )
+        return replace(self, **{name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in _ARRAYS})
 
     def extend(self, conditions: Conditions, *, workers: Workers | None = None) -> "Dataset":
         """A new dataset with these instants labelled too."""
-        return self + label(
-            OPF.within(self.feeder, self.limits), conditions, targets=self.outputs, workers=workers
-        )
+        return self + label(OPF.within(self.feeder, self.limits), conditions, targets=self.outputs, workers=workers)
 
     def to_torch(self) -> "TensorDataset":
         """The same items as a `TensorDataset`, which shares their memory."""
         import torch
 
-        return torch.utils.data.TensorDataset(
-            *map(torch.from_numpy, (self.theta, self.values, self.jacobians))
-        )
+        return torch.utils.data.TensorDataset(*map(torch.from_numpy, (self.theta, self.values, self.jacobians)))
 
     def save(self, path: PathLike) -> None:
         """Write one versioned file, which `sigp.load_dataset` opens."""

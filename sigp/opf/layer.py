@@ -97,9 +97,7 @@ class ConicLayer(torch.nn.Module):
         self._network, self._layout = solver.network, solver.program.layout
         x, theta = cp.Variable(self._layout.size), cp.Parameter(len(opf.feeder.theta_names))
         problem = state_opf(solver.network, opf.limits, self._layout, solver.flow_size, x, theta).problem
-        self._layer = CvxpyLayer(
-            cp.Problem(_COST_SCALE * problem.objective, problem.constraints), [theta], [x]
-        )
+        self._layer = CvxpyLayer(cp.Problem(_COST_SCALE * problem.objective, problem.constraints), [theta], [x])
 
     def forward(self, theta: Tensor) -> Tensor:
         return _UnitCotangents.apply(theta, self._solve)
@@ -127,6 +125,4 @@ class _UnitCotangents(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor, None]:
         size = cotangents.abs().amax(-1, keepdim=True).clamp(1e-300)
-        return size * torch.autograd.grad(ctx.setpoints, ctx.theta, cotangents / size, retain_graph=True)[
-            0
-        ], None
+        return size * torch.autograd.grad(ctx.setpoints, ctx.theta, cotangents / size, retain_graph=True)[0], None

@@ -23,9 +23,7 @@ class LinearizedOPF:
         self.feeder, self._network = opf.feeder, opf._solver.network
         layout = Layout.of(self._network)
         both = cp.Variable(layout.size + len(self.feeder.theta_names))
-        statement = state_linearized(
-            self._network, opf.limits, layout, both[: layout.size], both[layout.size :]
-        )
+        statement = state_linearized(self._network, opf.limits, layout, both[: layout.size], both[layout.size :])
         self._program = compile_statement(*statement, layout)
         curvature = np.zeros(layout.size)  # the losses p'Rp + q'Rq are the sum of r (P^2 + Q^2)
         curvature[layout.P] = curvature[layout.Q] = 2 * self._network.r[1:]

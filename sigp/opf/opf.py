@@ -103,9 +103,7 @@ class OPF:
         if key not in self._located:
             feeder, solver = self.feeder, self._solver
             names = expand_targets(feeder, key)
-            located = Targets.locate(
-                feeder.setpoint_names + names, feeder, solver.program, solver.network.base_kva
-            )
+            located = Targets.locate(feeder.setpoint_names + names, feeder, solver.program, solver.network.base_kva)
             self._located[key] = names, located
         names, located = self._located[key]
         return self.feeder.setpoint_names if targets is None else names, located

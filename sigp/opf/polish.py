@@ -9,9 +9,7 @@ from sigp.opf.kkt import KKT, Point
 
 _MAX_FACTORIZATIONS = 12
 _STEPS_PER_FACTORIZATION = 3
-_SETTLED = (
-    1e-8  # after a Newton step this small the next is rounding error, and the factors are the optimum's
-)
+_SETTLED = 1e-8  # after a Newton step this small the next is rounding error, and the factors are the optimum's
 _ROUNDING = 2e-14
 _ZERO = 1e-11  # a slack, or a multiplier over its weight, that counts as none
 
@@ -41,9 +39,7 @@ def _guess_active(kkt: KKT, value: np.ndarray, y: np.ndarray) -> np.ndarray:
     return active
 
 
-def _newton(
-    kkt: KKT, right_side: np.ndarray, x: np.ndarray, y: np.ndarray, active: np.ndarray
-) -> Polished | None:
+def _newton(kkt: KKT, right_side: np.ndarray, x: np.ndarray, y: np.ndarray, active: np.ndarray) -> Polished | None:
     value, slope = kkt.slopes(x, right_side)
     for _ in range(_MAX_FACTORIZATIONS):
         factor = kkt.factor_active(y, slope, active)

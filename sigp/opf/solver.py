@@ -86,13 +86,9 @@ class Solver:
             if found := self._finish(theta, x, y, bound):
                 return found
             if self._violation(theta, x) <= FEASIBLE:
-                unpolished.append(
-                    Point(self._settle(theta, x), y, self.kkt.equality | (y > 1e-6 * self.kkt.weight))
-                )
+                unpolished.append(Point(self._settle(theta, x), y, self.kkt.equality | (y > 1e-6 * self.kkt.weight)))
         if not unpolished:
-            return Optimum(
-                "infeasible", note="No setpoints were found that meet the limits in the AC power flow."
-            )
+            return Optimum("infeasible", note="No setpoints were found that meet the limits in the AC power flow.")
         point = min(unpolished, key=lambda point: self.program.c @ point.x)
         note = "The optimum is too flat to be polished, so it has no derivative."
         return Optimum("recovered", point, None, max(self.program.c @ point.x - bound, 0.0), note)

@@ -44,9 +44,7 @@ def state_opf(
     elastic = layout.size > layout.v.stop
     violation = x[layout.v.stop] if elastic else 0.0
     load_p, load_q, pv = split_theta(theta, lines)
-    r, xl, g, b, l_max = (
-        values[1:] for values in (network.r, network.x, network.g, network.b, network.l_max)
-    )
+    r, xl, g, b, l_max = (values[1:] for values in (network.r, network.x, network.g, network.b, network.l_max))
 
     children = _gather(network.parent[1:], lines)
     inverters = _gather(network.inverter_bus, lines)

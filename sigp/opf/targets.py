@@ -46,9 +46,7 @@ class Targets(NamedTuple):
     def locate(cls, names: Iterable[str], feeder: Feeder, program: ConeProgram, base_kva: float) -> "Targets":
         layout, amperes = program.layout, base_amperes(feeder, base_kva)
         inverter = {bus: i for i, bus in enumerate(feeder.inverters)}
-        balance_p, balance_q = (
-            layout.size + program.groups[name].start for name in ("balance_p", "balance_q")
-        )
+        balance_p, balance_q = (layout.size + program.groups[name].start for name in ("balance_p", "balance_q"))
         rows = []
         for name in names:
             kind, _, bus = name.partition(":")

@@ -69,9 +69,7 @@ class SetpointPart:
 
 
 @compiled
-def _complete(
-    learned: np.ndarray, theta: np.ndarray, curtailing: np.ndarray, rating: np.ndarray
-) -> np.ndarray:
+def _complete(learned: np.ndarray, theta: np.ndarray, curtailing: np.ndarray, rating: np.ndarray) -> np.ndarray:
     """Setpoints from q and curtailment.
 
     A Taylor step along the rating's circle lands outside it. A curtailing inverter is drawn back along
@@ -100,9 +98,7 @@ def fit_setpoints(dataset: Dataset) -> SetpointPart:
     gradients = np.empty((len(dataset), count + len(curtailing), dataset.theta.shape[1]), dtype=np.float32)
     for t, jacobian in enumerate(dataset.jacobians):
         gradients[t, :count], gradients[t, count:] = jacobian[count : 2 * count], -jacobian[curtailing]
-    split_theta(gradients, lines)[2][:, count + np.arange(len(curtailing)), curtailing] += (pv < rating)[
-        :, curtailing
-    ]
+    split_theta(gradients, lines)[2][:, count + np.arange(len(curtailing)), curtailing] += (pv < rating)[:, curtailing]
     values = np.hstack([dataset.values[:, count : 2 * count], curtailment[:, curtailing]])
     return SetpointPart(fit_blend(dataset.theta, values, gradients), curtailing, rating)
 
@@ -111,9 +107,7 @@ def fit_auto(dataset: Dataset, groups: list[np.ndarray]) -> list[SetpointPart | 
     """Calibrated parts for the setpoints, and for each further group of outputs."""
     setpoints = fit_setpoints(dataset)
     others = [
-        BlendPart(
-            fit_blend(dataset.theta, dataset.values[:, group], dataset.jacobians[:, group].astype(np.float32))
-        )
+        BlendPart(fit_blend(dataset.theta, dataset.values[:, group], dataset.jacobians[:, group].astype(np.float32)))
         for group in groups
     ]
     if len(dataset) > 1:

@@ -9,9 +9,7 @@ _NOBODY = -1
 
 
 @compiled
-def blend_instant(
-    blend: Blend, x: np.ndarray, mean: np.ndarray, std: np.ndarray, left_out: int = _NOBODY
-) -> None:
+def blend_instant(blend: Blend, x: np.ndarray, mean: np.ndarray, std: np.ndarray, left_out: int = _NOBODY) -> None:
     """Fill `mean`, and `std` unless it is empty."""
     near, distance, taper = _neighbours(blend, x, left_out)
     steps = _taylor_steps(blend, x, near)
@@ -127,9 +125,7 @@ def _average(rows: np.ndarray, weights: np.ndarray, taper: np.ndarray, mean: np.
 
 
 @compiled
-def blend_rows(
-    blend: Blend, x: np.ndarray, with_std: bool, leave_out: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
+def blend_rows(blend: Blend, x: np.ndarray, with_std: bool, leave_out: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation at each row. With `leave_out`, row t is predicted without sample t."""
     outputs = blend.values.shape[1]
     mean, std = np.empty((len(x), outputs)), np.empty((len(x), outputs * with_std))

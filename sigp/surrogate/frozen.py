@@ -122,9 +122,7 @@ def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _rbf_cross_covariance(
-    new: np.ndarray, off_span: np.ndarray, z: np.ndarray, sloped: np.ndarray
-) -> np.ndarray:
+def _rbf_cross_covariance(new: np.ndarray, off_span: np.ndarray, z: np.ndarray, sloped: np.ndarray) -> np.ndarray:
     count, rank = z.shape
     cross = np.empty((len(new), count + len(sloped) * rank))
     for s in range(len(new)):
@@ -149,9 +147,7 @@ class FeaturePart(_Frozen):
     weights: np.ndarray  # (D, O)
 
     def predict(self, theta: np.ndarray, with_std: bool) -> tuple[np.ndarray, np.ndarray]:
-        features = random_features((theta - self.centre) * self.stretch, self._frequencies, self.phases, np)[
-            0
-        ]
+        features = random_features((theta - self.centre) * self.stretch, self._frequencies, self.phases, np)[0]
         mean = self.offset + features @ self.weights
         return mean, self._std(_explained(self._root, features)) if with_std else mean[:, :0]
 
@@ -186,9 +182,7 @@ class ExpertsPart:
         return mean, std
 
     def arrays(self) -> dict[str, np.ndarray]:
-        nested = {
-            f"{n}/{name}": it for n, part in enumerate(self.experts) for name, it in part.arrays().items()
-        }
+        nested = {f"{n}/{name}": it for n, part in enumerate(self.experts) for name, it in part.arrays().items()}
         return {"theta": self.theta, "cell_of": self.cell_of, **nested}
 
     @classmethod

@@ -92,10 +92,7 @@ class Model:
 
     def _predict_rows(self, theta: np.ndarray, with_std: bool, clip: bool) -> tuple[np.ndarray, np.ndarray]:
         if len(theta) > _BLOCK:
-            blocks = [
-                self._predict_rows(theta[s : s + _BLOCK], with_std, clip)
-                for s in range(0, len(theta), _BLOCK)
-            ]
+            blocks = [self._predict_rows(theta[s : s + _BLOCK], with_std, clip) for s in range(0, len(theta), _BLOCK)]
             return np.vstack([mean for mean, _ in blocks]), np.vstack([std for _, std in blocks])
         if len(self._parts) == 1:
             mean, std = self._parts[0].predict(theta, with_std)
@@ -136,9 +133,7 @@ class Model:
             "settings": asdict(self._settings),
             "parts": [kinds[type(part)] for part in self._parts],
         }
-        weights = {
-            f"{n}/{name}": it for n, part in enumerate(self._parts) for name, it in part.arrays().items()
-        }
+        weights = {f"{n}/{name}": it for n, part in enumerate(self._parts) for name, it in part.arrays().items()}
         write_archive(path, *_FORMAT, header, {**{name: getattr(self, name) for name in _SAMPLES}, **weights})
 
 

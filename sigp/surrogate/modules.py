@@ -113,6 +113,4 @@ class _Experts(_Arrays):
     def forward(self, theta: Tensor) -> Tensor:
         samples, cell_of = self.get("theta", "cell_of")
         cells = cell_of[((theta[:, None] - samples) ** 2).sum(-1).argmin(1), None]
-        return torch.stack([expert(theta) * (cells == cell) for cell, expert in enumerate(self.experts)]).sum(
-            0
-        )
+        return torch.stack([expert(theta) * (cells == cell) for cell, expert in enumerate(self.experts)]).sum(0)

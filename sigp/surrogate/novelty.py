@@ -17,9 +17,7 @@ def is_unfamiliar(theta: np.ndarray, samples: np.ndarray, infeasible: np.ndarray
     """
     nearest = squared_distances(theta, samples).min(axis=1)
     typical = 2 * samples.var(axis=0).sum() + 1e-9 * (samples**2).sum(axis=1).max()
-    seen, totals = (
-        np.stack([part.sum(axis=1) for part in split_theta(it, lines)], 1) for it in (samples, theta)
-    )
+    seen, totals = (np.stack([part.sum(axis=1) for part in split_theta(it, lines)], 1) for it in (samples, theta))
     margin = _TOTALS_MARGIN * abs(seen).max(axis=0)
     unfamiliar = ((totals < seen.min(axis=0) - margin) | (totals > seen.max(axis=0) + margin)).any(axis=1)
     if len(infeasible):

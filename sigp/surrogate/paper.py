@@ -38,9 +38,7 @@ def fit_paper(
     ard: dict[str, Any] = {"ard_num_dims": dimensions} if settings.ard else {}
     refinements: list[GradientKernel] = [RBFGradientKernel(**ard)] if settings.ard else []
     if settings.method.startswith("rf"):
-        features = RandomFeatureGradientKernel(
-            dimensions, features=settings.features, seed=settings.seed, **ard
-        )
+        features = RandomFeatureGradientKernel(dimensions, features=settings.features, seed=settings.seed, **ard)
         refinements.append(features.requires_grad_(False))
     for kernel in refinements:
         kernel.double().lengthscale = model.kernel.lengthscale.detach()
@@ -63,9 +61,7 @@ def _freeze(model: GradientGP, offset: np.ndarray) -> ExactPart | ExpertsPart | 
     if isinstance(solver, StructuredSolver):
         return _freeze_exact(solver, shared)
     if isinstance(solver, ExpertsSolver):
-        experts = tuple(
-            _freeze_exact(solver.expert(cell), shared) for cell in range(len(solver.partition.cells))
-        )
+        experts = tuple(_freeze_exact(solver.expert(cell), shared) for cell in range(len(solver.partition.cells)))
         return ExpertsPart(theta.numpy(), solver.partition.cell_of.numpy(), experts)
     assert isinstance(solver, FeatureSolver)
     return FeaturePart(
@@ -84,9 +80,7 @@ def _freeze_exact(solver: StructuredSolver, shared: dict[str, np.ndarray]) -> Ex
     gradients = solver.samples.gradients.numpy() / shared["stretch"]
     typical = gradients.sum(axis=0) / max(len(gradients), 1)
     deviations = gradients - typical
-    varying = np.flatnonzero(
-        abs(deviations).max(axis=(0, 2), initial=0) > _SAME * abs(gradients).max(initial=0)
-    )
+    varying = np.flatnonzero(abs(deviations).max(axis=(0, 2), initial=0) > _SAME * abs(gradients).max(initial=0))
     return ExactPart(
         **shared,
         centre=solver.centre.numpy(),

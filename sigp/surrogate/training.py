@@ -124,8 +124,6 @@ def _check_samples(dataset: Dataset) -> None:
     if len(dataset) > MAX_SAMPLES:
         raise InputError(f"A model takes at most {MAX_SAMPLES:,} samples, and these are {len(dataset):,}.")
     if len(dataset.infeasible):
-        warn(
-            f"{len(dataset.infeasible)} of the {solved} instants solved are infeasible, and left out of training."
-        )
+        warn(f"{len(dataset.infeasible)} of the {solved} instants solved are infeasible, and left out of training.")
     if lacking := int((~dataset.has_jacobian).sum()):
         warn(f"{lacking} of the {solved} instants solved have no derivative, and are kept without one.")

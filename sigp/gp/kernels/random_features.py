@@ -42,7 +42,5 @@ class RandomFeatureGradientKernel(GradientKernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
         (cosines1, sines1), (cosines2, sines2) = self.features(x1), self.features(x2)
-        operator = FeatureCovariance(
-            cosines1, cosines2, sines1, sines2, self.frequencies / self.lengthscale.mT
-        )
+        operator = FeatureCovariance(cosines1, cosines2, sines1, sines2, self.frequencies / self.lengthscale.mT)
         return operator.diagonal() if diag else operator

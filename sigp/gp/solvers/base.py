@@ -46,9 +46,7 @@ class _GaussianTerms(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, of_square: Tensor, of_logdet: Tensor) -> tuple[Tensor, Tensor]:
         root, solved = ctx.saved_tensors
-        return of_logdet * torch.cholesky_inverse(
-            root
-        ) - of_square * solved @ solved.mT, 2 * of_square * solved
+        return of_logdet * torch.cholesky_inverse(root) - of_square * solved @ solved.mT, 2 * of_square * solved
 
 
 def gaussian_terms(covariance: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:

@@ -45,9 +45,7 @@ def _halve(x: Tensor, rows: Tensor) -> list[Tensor]:
 class ExpertsSolver:
     """See `base.Solver`. An approximation, in time linear in T."""
 
-    def __init__(
-        self, samples: Samples, partition: Partition, profile: Profile, metric: Metric, noise: Noise
-    ) -> None:
+    def __init__(self, samples: Samples, partition: Partition, profile: Profile, metric: Metric, noise: Noise) -> None:
         self.samples, self.partition, self.metric = samples, partition, metric
         self._exact = lambda part: StructuredSolver(part, profile, metric, noise)
 
@@ -80,8 +78,6 @@ class ExpertsSolver:
 
     def covariance(self, x: Tensor) -> Tensor:
         cells = self._cells(x)
-        blocks = torch.block_diag(
-            *(self.expert(cell).covariance(x[cells == cell]) for cell in cells.unique())
-        )
+        blocks = torch.block_diag(*(self.expert(cell).covariance(x[cells == cell]) for cell in cells.unique()))
         back = cells.argsort(stable=True).argsort()
         return blocks[back][:, back]

@@ -21,9 +21,7 @@ class FeatureSolver:
         self.precision = feature_precision(cosines, sines, frequencies.mT @ frequencies, *noise, torch)
         self.slopes = samples.gradients * kernel.lengthscale
         # (S * V)' g, a sample at a time: O(D O) of memory in place of O(T D O).
-        from_slopes = sum(
-            (slope @ frequencies) * sine for slope, sine in zip(self.slopes, sines, strict=True)
-        )
+        from_slopes = sum((slope @ frequencies) * sine for slope, sine in zip(self.slopes, sines, strict=True))
         self.projected = (samples.values.mT @ cosines / noise.value + from_slopes / noise.gradient).mT
 
     def evidence(self) -> tuple[Tensor, Tensor]:
@@ -31,9 +29,7 @@ class FeatureSolver:
         explained, logdet = gaussian_terms(self.precision, self.projected)
         total = (samples.values**2).sum() / noise.value + (self.slopes**2).sum() / noise.gradient
         of_gradient = dimensions * noise.gradient.log() + self.kernel.metric(dimensions).logdet()
-        return total - explained, logdet + len(samples.x) * noise.value.log() + len(
-            samples.sloped
-        ) * of_gradient
+        return total - explained, logdet + len(samples.x) * noise.value.log() + len(samples.sloped) * of_gradient
 
     @cached_property
     def _root(self) -> Tensor:

@@ -79,9 +79,7 @@ class StructuredSolver:
         new = (x - self.centre) @ self.dual.mT
         off = x - self.centre - new @ self.axes
         distance = (self.metric.times(off) * off).sum(-1)
-        inside, outside = span_cross_covariance(
-            new, distance, self.z, self.samples.sloped, self.profile, torch
-        )
+        inside, outside = span_cross_covariance(new, distance, self.z, self.samples.sloped, self.profile, torch)
         return whiten(self.roots[0], inside), whiten(self.roots[1], outside), off
 
     def variance(self, x: Tensor) -> Tensor:

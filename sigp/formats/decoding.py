@@ -1,0 +1,45 @@
+"""From a file's bytes to lines of text."""
+
+import codecs
+from collections.abc import Iterator
+from pathlib import Path
+
+from sigp.errors import InputError, warn
+
+MAX_LINE_CHARACTERS = 10**7
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _find_encoding(path: Path) -> str:
+    with path.open("rb") as file:
+        start = file.read(4096)
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if start.count(0) > len(start) // 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return "utf-8-sig"
+
+
+def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
+    """A file's lines. One that should be UTF-8 and is not is read as Windows-1252, with a warning."""
+    encoding = encoding or _find_encoding(path)
+    lenient, warned = encoding == "utf-8-sig", False
+    try:
+        with path.open(encoding=encoding, errors="surrogateescape" if lenient else "strict", newline="") as file:
+            while line := file.readline(MAX_LINE_CHARACTERS):
+                if len(line) == MAX_LINE_CHARACTERS:
+                    raise InputError(f"{path}: a line is longer than the limit of {len(line):,} characters.")
+                if lenient and not line.isascii() and any("\udc80" <= it <= "\udcff" for it in line):
+                    line = line.encode(errors="surrogateescape").decode("cp1252")
+                    if not warned:
+                        warn(f"{path}: not UTF-8, so read as Windows-1252. If names look wrong, pass --encoding.")
+                    warned = True
+                yield line.rstrip("\x1a")
+    except UnicodeError as error:
+        raise InputError(f"{path}: not text in a known encoding. Pass --encoding, or save it as UTF-8.") from error
