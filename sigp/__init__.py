@@ -6,6 +6,8 @@ from sigp.errors import InfeasibleError, InputError, SigpError, SigpWarning
 from sigp.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from sigp.control.controller import Controller
+    from sigp.control.decision import Decision
     from sigp.formats.conditions import read_conditions
     from sigp.formats.feeders import read_feeder
     from sigp.grid.feeder import Feeder
@@ -23,8 +25,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "OPF",
+    "Controller",
     "CrossCheck",
     "Dataset",
+    "Decision",
     "Feeder",
     "InfeasibleError",
     "InputError",
@@ -50,6 +54,8 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
+        "control.controller": ["Controller"],
+        "control.decision": ["Decision"],
         "formats.conditions": ["read_conditions"],
         "formats.feeders": ["read_feeder"],
         "grid.feeder": ["Feeder"],

@@ -7,7 +7,7 @@ import numpy as np
 from sigp.errors import InputError
 from sigp.grid.feeder import Feeder
 from sigp.grid.powerflow import PowerFlow
-from sigp.grid.sweeps import compiled
+from sigp.grid.compiling import in_place
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,11 @@ def overload(feeder: Feeder, flow: PowerFlow) -> np.ndarray:
     return np.maximum((flow.current_a / feeder.max_a).max(axis=-1) - 1, 0.0)
 
 
-@compiled
-def clip_to_capability(setpoints: np.ndarray, pv: np.ndarray, rating: np.ndarray) -> np.ndarray:
-    """Bring p within the available solar and the rating, then q within what the rating leaves. NaN stays."""
-    count, clipped = len(rating), np.empty(2 * len(rating))
+@in_place
+def clip_to_capability(setpoints: np.ndarray, pv: np.ndarray, rating: np.ndarray) -> None:
+    """In place: bring p within the available solar and the rating, then q within what is left. NaN stays."""
+    count = len(rating)
     for i in range(count):
         p = np.minimum(np.maximum(setpoints[i], 0.0), min(pv[i], rating[i]))
         room = np.sqrt((rating[i] - p) * (rating[i] + p))
-        clipped[i], clipped[count + i] = p, np.minimum(np.maximum(setpoints[count + i], -room), room)
-    return clipped
+        setpoints[i], setpoints[count + i] = p, np.minimum(np.maximum(setpoints[count + i], -room), room)

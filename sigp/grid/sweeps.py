@@ -11,15 +11,12 @@ With u = tap * v[parent] the voltage behind the tap, line n obeys
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from sigp.grid.compiling import compiled, in_place
 from sigp.grid.network import Network
 
 TOLERANCE = 1e-13
 MAX_SWEEPS = 500
-
-# Sums may be reordered and fused, but NaN and infinity keep their meaning: the checks rely on them.
-compiled = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp", "nsz"})
 
 
 class Flow(NamedTuple):
@@ -38,14 +35,14 @@ def empty_flow(network: Network) -> Flow:
     return Flow(*np.zeros((6, len(network.parent))))
 
 
-@compiled
+@in_place
 def flat_start(network: Network, flow: Flow) -> None:
     """No current, and the substation's voltage everywhere."""
     flow.v[:] = network.v0
     flow.l[:] = 0.0
 
 
-@compiled
+@in_place
 def set_demand(network: Network, flow: Flow, theta: np.ndarray, setpoints: np.ndarray) -> None:
     """Net demand from theta, in kW and kvar, and from setpoints in per unit."""
     lines, inverters = len(network.order), len(network.rating)
@@ -57,7 +54,7 @@ def set_demand(network: Network, flow: Flow, theta: np.ndarray, setpoints: np.nd
         flow.demand_q[network.inverter_bus[i]] -= setpoints[inverters + i]
 
 
-@compiled
+@in_place
 def sweep(network: Network, flow: Flow) -> float:
     """Sum flows up the tree, then pass voltages down. Returns the largest change; NaN on collapse."""
     parent, order, r, x = network.parent, network.order, network.r, network.x
@@ -80,7 +77,7 @@ def sweep(network: Network, flow: Flow) -> float:
     return change if sound else np.nan
 
 
-@compiled
+@in_place
 def converge(network: Network, flow: Flow, tolerance: float) -> bool:
     """Sweep from the present state until it stands still. False where there is no power flow."""
     for _ in range(MAX_SWEEPS):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
-from sigp.grid.sweeps import compiled
+from sigp.grid.compiling import compiled
 
 _BATCH = 32  # right sides at a time: they fill vector registers and stay in cache
 

@@ -73,8 +73,8 @@ class OPF:
         nowhere = Point(np.full(solver.kkt.size, np.nan), *np.full((2, len(solver.kkt.unit)), np.nan))
         point = optimum.point or nowhere
         values, slopes = located.read(point.x, point.y)
-        pv_kw = split_theta(theta, len(feeder.bus) - 1)[2]
-        setpoints = clip_to_capability(values[:setpoint_count], pv_kw, feeder.rating_kva)
+        setpoints = values[:setpoint_count].copy()
+        clip_to_capability(setpoints, split_theta(theta, len(feeder.bus) - 1)[2], feeder.rating_kva)
         # A target that is a setpoint is that same clipped number.
         values = np.where(located.entry < setpoint_count, setpoints.take(located.entry, mode="clip"), values)
         derivatives = None
@@ -96,6 +96,14 @@ class OPF:
             sensitivities=None if derivatives is None else derivatives[asked],
             _point=optimum.point,
         )
+
+    def least_violating(self, theta: Conditions) -> np.ndarray:
+        """For an infeasible instant: the setpoints, shape (2G,), that make the worst violation of a limit least."""
+        solver = self._solver
+        theta, base = as_instant(theta, self.feeder), solver.network.base_kva
+        setpoints = solver.least_violating(theta / base)[0][solver.program.layout.setpoints] * base
+        clip_to_capability(setpoints, split_theta(theta, len(self.feeder.bus) - 1)[2], self.feeder.rating_kva)
+        return setpoints
 
     def _locate(self, targets: str | Iterable[str] | None) -> tuple[tuple[str, ...], Targets]:
         """The targets' full names, and where to find the setpoints followed by them."""

@@ -19,6 +19,7 @@ from sigp.opf.program import clarabel_solver, compile_opf, solve_relaxed
 from sigp.opf.solution import Status
 
 FEASIBLE = 1e-8  # how far a squared voltage, or a squared current over its limit, may lie outside
+_BOUND_ACCURACY = 1e-8
 
 # Polishing follows, so Clarabel's own refinement of each step would be work done twice.
 _BEFORE_POLISH = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
@@ -91,7 +92,7 @@ class Solver:
             return Optimum("infeasible", note="No setpoints were found that meet the limits in the AC power flow.")
         point = min(unpolished, key=lambda point: self.program.c @ point.x)
         note = "The optimum is too flat to be polished, so it has no derivative."
-        return Optimum("recovered", point, None, max(self.program.c @ point.x - bound, 0.0), note)
+        return self._local(point, bound)._replace(note=note)
 
     def least_violating(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Unknowns and multipliers of the OPF in which the worst violation of a limit is priced highly."""
@@ -112,10 +113,15 @@ class Solver:
         if is_global(self.kkt, point):
             found = Optimum("optimal", point, polished.factor, 0.0)
         else:
-            found = Optimum("recovered", point, polished.factor, max(self.program.c @ point.x - bound, 0.0))
+            found = self._local(point, bound)._replace(factor=polished.factor)
         if is_kink(self.kkt, right_side, point):
             return found._replace(factor=None, note="A limit touches without binding: no derivative exists.")
         return found
+
+    def _local(self, point: Point, bound: float) -> Optimum:
+        """A feasible point that its multipliers do not prove optimal. The relaxed bound may still do so."""
+        gap = max(self.program.c @ point.x - bound, 0.0)
+        return Optimum("optimal" if gap < _BOUND_ACCURACY else "recovered", point, None, gap)
 
     def network_at(self, x: np.ndarray) -> Network:
         """The network, with the substation's voltage taken from x if it is a decision."""
@@ -126,8 +132,9 @@ class Solver:
 
     def capable(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The setpoints in x, within the inverters' capability."""
-        pv = split_theta(theta, len(self.network.order))[2]
-        return clip_to_capability(x[self.program.layout.setpoints], pv, self.network.rating)
+        setpoints = x[self.program.layout.setpoints].copy()
+        clip_to_capability(setpoints, split_theta(theta, len(self.network.order))[2], self.network.rating)
+        return setpoints
 
     def _power_flow(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The unknowns that the setpoints in x really cause; NaN where there is no power flow."""

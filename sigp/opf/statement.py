@@ -12,6 +12,7 @@ from sigp.grid.network import Network
 from sigp.opf.layout import Layout
 
 VIOLATION_PRICE = 1e4  # import is worth about 1, so an elastic limit gives way only where it must
+_CLEARANCE = 1e-5  # where they can, elastic limits are met with this much to spare, more than a solver's error
 
 
 class Statement(NamedTuple):
@@ -61,7 +62,7 @@ def state_opf(
         "v_min": limits.v_min**2 - violation <= banded,
         "v_max": banded <= limits.v_max**2 + violation,
         "current": l[limited] <= l_max[limited] * (1 + violation) if len(limited) else None,
-        "violation": violation >= 0 if elastic else None,
+        "violation": violation >= -_CLEARANCE if elastic else None,
         "p_min": p >= 0,
         "p_max": p <= pv,
         "line": _product_cone(P, Q, times(flow_size, u), times(1 / flow_size, l)),

@@ -1,5 +1,6 @@
 """The default method: the blend of one-sample experts, with the inverters' own kinks in closed form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from sigp.gp.blend import Blend, fit_blend
 from sigp.grid.conditions import split_theta
 from sigp.grid.limits import clip_to_capability
-from sigp.grid.sweeps import compiled
+from sigp.grid.compiling import compiled, specialize
 from sigp.opf.dataset import Dataset
 from sigp.surrogate.blend import blend_rows
 
@@ -47,14 +48,20 @@ class SetpointPart:
     rating: np.ndarray
 
     def predict(self, theta: np.ndarray, with_std: bool) -> tuple[np.ndarray, np.ndarray]:
-        mean, std = blend_rows(self.blend, theta, with_std, False)
-        setpoints = _complete(mean, theta, self.curtailing, self.rating)
+        setpoints, std = self._setpoints(self.blend, theta, with_std, False, self.curtailing, self.rating)
         if not with_std:
             return setpoints, std
         count = len(self.rating)
         spread = np.zeros_like(setpoints)
         spread[:, count:], spread[:, self.curtailing] = std[:, :count], std[:, count:]
         return setpoints, spread.clip(_RESOLUTION * self._ratings, self._ratings)
+
+    @cached_property
+    def _setpoints(self) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+        return specialize(_setpoints, self.blend, self.blend.x, True, False, self.curtailing, self.rating)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SetpointPart, (self.blend, self.curtailing, self.rating)  # without the compiled function
 
     @cached_property
     def _ratings(self) -> np.ndarray:
@@ -69,13 +76,16 @@ class SetpointPart:
 
 
 @compiled
-def _complete(learned: np.ndarray, theta: np.ndarray, curtailing: np.ndarray, rating: np.ndarray) -> np.ndarray:
-    """Setpoints from q and curtailment.
+def _setpoints(
+    blend: Blend, theta: np.ndarray, with_std: bool, leave_out: bool, curtailing: np.ndarray, rating: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Setpoints from the blend's q and curtailment, and the blend's standard deviations.
 
     A Taylor step along the rating's circle lands outside it. A curtailing inverter is drawn back along
     the radius, by no more than it already gives up; any other is left for the clip to shorten its q.
     """
     count = len(rating)
+    learned, std = blend_rows(blend, theta, with_std, leave_out)
     setpoints = np.empty((len(theta), 2 * count))
     for s in range(len(theta)):
         pv, p, q = theta[s, -count:], setpoints[s, :count], setpoints[s, count:]
@@ -84,7 +94,7 @@ def _complete(learned: np.ndarray, theta: np.ndarray, curtailing: np.ndarray, ra
         for k, i in enumerate(curtailing):
             kept = min(max(p[i] - learned[s, count + k], 0.0), p[i])
             p[i] = max(kept * rating[i] / max(np.hypot(kept, q[i]), rating[i]), 2 * kept - pv[i])
-    return setpoints
+    return setpoints, std
 
 
 def fit_setpoints(dataset: Dataset) -> SetpointPart:
@@ -110,22 +120,22 @@ def fit_auto(dataset: Dataset, groups: list[np.ndarray]) -> list[SetpointPart | 
         BlendPart(fit_blend(dataset.theta, dataset.values[:, group], dataset.jacobians[:, group].astype(np.float32)))
         for group in groups
     ]
-    if len(dataset) > 1:
-        _calibrate_setpoints(setpoints)
-        for blend in (part.blend for part in others):
-            mean, std = blend_rows(blend, blend.x, True, True)
-            blend.inflation[:] = _inflation(mean - blend.values, std)
+    _calibrate_setpoints(setpoints)
+    for blend in (part.blend for part in others):
+        mean, std = blend_rows(blend, blend.x, True, True)
+        blend.inflation[:] = _inflation(mean - blend.values, std)
     return [setpoints, *others]
 
 
 def _calibrate_setpoints(part: SetpointPart) -> None:
     """Predict each sample without itself, and widen or narrow the bands until they hold 95 % of those."""
     blend, count = part.blend, len(part.rating)
-    mean, std = blend_rows(blend, blend.x, True, True)
-    clipped = clip_rows(_complete(mean, blend.x, part.curtailing, part.rating), blend.x, part.rating)
-    blend.inflation[:count] = _inflation(clipped[:, count:] - blend.values[:, :count], std[:, :count])
+    setpoints, std = _setpoints(blend, blend.x, True, True, part.curtailing, part.rating)
+    p, q = np.hsplit(clip_rows(setpoints, blend.x, part.rating), 2)
+    blend.inflation[:count] = _inflation(q - blend.values[:, :count], std[:, :count])
     if len(part.curtailing):
-        blend.inflation[count:] = _inflation((mean - blend.values)[:, count:], std[:, count:])
+        curtailment = (np.minimum(blend.x[:, -count:], part.rating) - p)[:, part.curtailing]
+        blend.inflation[count:] = _inflation(curtailment - blend.values[:, count:], std[:, count:])
 
 
 def _inflation(errors: np.ndarray, std: np.ndarray) -> float:
@@ -136,7 +146,5 @@ def _inflation(errors: np.ndarray, std: np.ndarray) -> float:
 def clip_rows(outputs: np.ndarray, theta: np.ndarray, rating: np.ndarray) -> np.ndarray:
     """Clip the setpoints at the start of each row, in place."""
     for s in range(len(theta)):
-        clipped = clip_to_capability(outputs[s], theta[s, -len(rating) :], rating)
-        for o in range(len(clipped)):
-            outputs[s, o] = clipped[o]
+        clip_to_capability(outputs[s], theta[s, -len(rating) :], rating)
     return outputs

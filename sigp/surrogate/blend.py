@@ -3,26 +3,24 @@
 import numpy as np
 
 from sigp.gp.blend import KINK, NEIGHBOURS, TINY, Blend
-from sigp.grid.sweeps import compiled
+from sigp.grid.compiling import compiled, in_place
 
 _NOBODY = -1
 
 
 @compiled
-def blend_instant(blend: Blend, x: np.ndarray, mean: np.ndarray, std: np.ndarray, left_out: int = _NOBODY) -> None:
-    """Fill `mean`, and `std` unless it is empty."""
-    near, distance, taper = _neighbours(blend, x, left_out)
-    steps = _taylor_steps(blend, x, near)
-    variance = _expert_variances(blend, near, distance, taper, steps)
-    precision = 1 / variance
-    squared = precision * precision
-    _average(steps, squared, taper, mean)
-    if len(std):
-        # The experts' own variance overstates the error, and their disagreement can vanish by chance.
-        # The geometric mean of the two follows the error best.
-        own = _average(variance, squared, taper, np.empty(len(std)))
-        disagreement = _average((steps - mean) ** 2, precision, taper, np.empty(len(std)))
-        std[:] = blend.inflation * np.sqrt(np.sqrt(own * (disagreement + 1e-5 * own)))
+def blend_rows(blend: Blend, x: np.ndarray, with_std: bool, leave_out: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation at each row. With `leave_out`, row t is predicted without sample t."""
+    outputs = blend.values.shape[1]
+    mean, std = np.empty((len(x), outputs)), np.empty((len(x), outputs * with_std))
+    for s in range(len(x)):
+        near, distance, taper = _neighbours(blend, x[s], s if leave_out else _NOBODY)
+        steps = _taylor_steps(blend, x[s], near)
+        variance = _expert_variances(blend, near, distance, taper, steps)
+        _weigh(steps, variance, taper, mean[s])
+        if with_std:
+            _spread(steps, variance, taper, mean[s], blend.inflation, std[s])
+    return mean, std
 
 
 @compiled
@@ -45,11 +43,22 @@ def _neighbours(blend: Blend, x: np.ndarray, left_out: int) -> tuple[np.ndarray,
         distance[left_out] = np.inf
 
     count = min(NEIGHBOURS, len(distance) - (left_out != _NOBODY))
-    near, nearest = np.empty(count, np.uint32), np.empty(count)
+    near, nearest, taper = np.empty(count, np.uint32), np.empty(count), np.empty(count)
     for k in range(count):
-        near[k] = distance.argmin()
+        near[k] = _least(distance)
         nearest[k], distance[near[k]] = distance[near[k]], np.inf
-    return near, nearest, 1 + 1e-12 - nearest / distance.min()
+    edge = distance[_least(distance)]
+    for k in range(count):
+        taper[k] = 1 + 1e-12 - nearest[k] / edge
+    return near, nearest, taper
+
+
+@in_place
+def _least(values: np.ndarray) -> int:
+    least = 0
+    for t in range(len(values)):
+        least = t if values[t] < values[least] else least
+    return least
 
 
 @compiled
@@ -80,22 +89,21 @@ def _taylor_steps(blend: Blend, x: np.ndarray, near: np.ndarray) -> np.ndarray:
 def _expert_variances(
     blend: Blend, near: np.ndarray, distance: np.ndarray, taper: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
-    share, misses, nearness = blend.share, blend.misses, taper / distance
-    variance = np.empty_like(steps)
+    share, misses, variance = blend.share, blend.misses, np.empty(steps.shape)
     for t in range(len(near)):
         own, step, total = variance[t], steps[t], 0.0
         for o in range(len(own)):
             own[o] = TINY + share[o] * distance[t]
         for u in range(len(near)):
-            total += nearness[u] if u != t else 0.0
+            total += taper[u] / distance[u] if u != t else 0.0
         for u in range(len(near)):
             if u != t:
                 here, there = misses[near[t], near[u]], misses[near[u], near[t]]
-                _add_pair(own, nearness[u] / total, step, steps[u], here, there)
+                _add_pair(own, taper[u] / distance[u] / total, step, steps[u], here, there)
     return variance
 
 
-@compiled
+@in_place
 def _add_pair(
     variance: np.ndarray,
     closeness: float,
@@ -111,24 +119,33 @@ def _add_pair(
 
 
 @compiled
-def _average(rows: np.ndarray, weights: np.ndarray, taper: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    total = np.zeros(len(mean))
-    mean[:] = 0.0
-    for t in range(len(rows)):
+def _weigh(steps: np.ndarray, variance: np.ndarray, taper: np.ndarray, mean: np.ndarray) -> None:
+    total = np.empty(len(mean))
+    for o in range(len(mean)):
+        mean[o] = total[o] = 0.0
+    for t in range(len(steps)):
         fade = taper[t]
         for o in range(len(mean)):
-            total[o] += fade * weights[t, o]
-            mean[o] += fade * weights[t, o] * rows[t, o]
+            weight = fade / (variance[t, o] * variance[t, o])
+            total[o] += weight
+            mean[o] += weight * steps[t, o]
     for o in range(len(mean)):
         mean[o] /= total[o]
-    return mean
 
 
-@compiled
-def blend_rows(blend: Blend, x: np.ndarray, with_std: bool, leave_out: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and standard deviation at each row. With `leave_out`, row t is predicted without sample t."""
-    outputs = blend.values.shape[1]
-    mean, std = np.empty((len(x), outputs)), np.empty((len(x), outputs * with_std))
-    for s in range(len(x)):
-        blend_instant(blend, x[s], mean[s], std[s], s if leave_out else _NOBODY)
-    return mean, std
+@in_place
+def _spread(
+    steps: np.ndarray, variance: np.ndarray, taper: np.ndarray, mean: np.ndarray, inflation: np.ndarray, std: np.ndarray
+) -> None:
+    """The geometric mean of two guesses at the error.
+
+    The experts' own variance overstates it, and their disagreement can vanish by chance.
+    """
+    for o in range(len(mean)):
+        precision = weight = scatter = 0.0
+        for t in range(len(steps)):
+            precision += taper[t] / variance[t, o]
+            weight += taper[t] / variance[t, o] ** 2
+            scatter += taper[t] / variance[t, o] * (steps[t, o] - mean[o]) ** 2
+        own = precision / weight
+        std[o] = inflation[o] * np.sqrt(np.sqrt(own * (scatter / precision + 1e-5 * own)))

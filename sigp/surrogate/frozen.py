@@ -13,7 +13,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from sigp.gp.blend import squared_distances
 from sigp.gp.formulas import feature_precision, random_features, rbf, span_covariance, span_cross_covariance
-from sigp.grid.sweeps import compiled
+from sigp.grid.compiling import compiled
 
 
 @dataclass(frozen=True)

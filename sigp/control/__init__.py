@@ -1,0 +1,1 @@
+"""Correction, certificate and fallback."""
