@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from sigp.opf.linearized import LinearizedOPF
     from sigp.opf.opf import OPF
     from sigp.opf.solution import Solution
+    from sigp.report.evaluation import Evaluation, evaluate
+    from sigp.report.timing import time_bare_solver
     from sigp.surrogate.model import Model, load
     from sigp.surrogate.training import fit, train
 
@@ -29,6 +31,7 @@ __all__ = [
     "CrossCheck",
     "Dataset",
     "Decision",
+    "Evaluation",
     "Feeder",
     "InfeasibleError",
     "InputError",
@@ -41,6 +44,7 @@ __all__ = [
     "Solution",
     "Workers",
     "cross_check",
+    "evaluate",
     "fit",
     "label",
     "load",
@@ -49,6 +53,7 @@ __all__ = [
     "read_conditions",
     "read_feeder",
     "synthetic_conditions",
+    "time_bare_solver",
     "train",
 ]
 __getattr__ = lazy_names(
@@ -68,6 +73,8 @@ __getattr__ = lazy_names(
         "opf.linearized": ["LinearizedOPF"],
         "opf.opf": ["OPF"],
         "opf.solution": ["Solution"],
+        "report.evaluation": ["Evaluation", "evaluate"],
+        "report.timing": ["time_bare_solver"],
         "surrogate.model": ["Model", "load"],
         "surrogate.training": ["fit", "train"],
     },

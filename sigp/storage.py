@@ -18,9 +18,12 @@ from sigp.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` once the block has run to its end."""
+def check_writable(path: PathLike) -> None:
+    """Fail now, not after the work, if `path` cannot be written."""
+    _scratch_for(path).unlink()
+
+
+def _scratch_for(path: PathLike) -> Path:
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"{path}: cannot be written, as it is a folder or a device.")
@@ -30,6 +33,13 @@ def replacing(path: PathLike) -> Iterator[Path]:
         scratch.touch()
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}).") from error
+    return scratch
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` once the block has run to its end."""
+    target, scratch = Path(path).resolve(), _scratch_for(path)
     try:
         mode = (target if target.exists() else scratch).stat().st_mode
         yield scratch

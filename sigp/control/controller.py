@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from sigp.control.certify import UNCERTIFIED, build_plant, certify
-from sigp.control.decision import Decision
+from sigp.control.decision import GAP, Decision
 from sigp.control.fallback import Fallback
 from sigp.errors import InputError, name_some
 from sigp.grid.compiling import specialize
@@ -14,7 +14,6 @@ from sigp.grid.conditions import Conditions, as_array, first_bad_entry
 from sigp.grid.network import per_unit
 from sigp.surrogate.model import Model
 
-GAP = 0.1
 _REMEMBERED = 200  # instants that fell back; older ones are forgotten, so memory stays flat
 
 

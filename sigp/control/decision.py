@@ -4,6 +4,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+GAP = 0.1  # the default allowance, in percent of the losses
+
 
 class Decision(NamedTuple):
     """The setpoints of one instant, and what the AC power flow says of them. Read its fields by name.

@@ -10,7 +10,7 @@ from sigp.errors import InputError, name_some, warn
 from sigp.formats.long_form import QUANTITIES, LongForm
 from sigp.formats.series import Fill, Instants, fill_gaps
 from sigp.formats.table import Dialect, Table, TableSource, open_stream, open_table
-from sigp.formats.times import TIME_HEADINGS, as_dates
+from sigp.formats.times import TIME_HEADINGS, as_index
 from sigp.formats.wide_form import WideForm
 from sigp.grid.conditions import LARGEST, split_theta
 from sigp.grid.feeder import Feeder
@@ -49,7 +49,7 @@ def read_conditions(
         if (cells := cells + block.values.size) > MAX_CELLS_IN_MEMORY:
             raise InputError(f"{source}: more than {MAX_CELLS_IN_MEMORY:,} numbers. The commands stream such files.")
     time, theta = Instants.joined(blocks)
-    index = pd.Index(time) if (dates := as_dates(time)) is None else dates
+    index = as_index(time)
     if isinstance(source, pd.DataFrame) and isinstance(source.index, pd.DatetimeIndex) and "bus" not in source:
         index = source.index if len(source) == len(index) else index
     return pd.DataFrame(theta, index=index.rename("time"), columns=list(feeder.theta_names))

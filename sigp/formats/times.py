@@ -62,6 +62,11 @@ def as_dates(labels: Sequence[str]) -> pd.DatetimeIndex | None:
     return readings[0] if readings and all(it.equals(readings[0]) for it in readings) else None
 
 
+def as_index(labels: Sequence[str]) -> pd.Index:
+    """Dates where `as_dates` finds them, and otherwise the labels."""
+    return pd.Index(labels) if (dates := as_dates(labels)) is None else dates
+
+
 def positions(labels: Sequence[str]) -> np.ndarray:
     """Where instants lie: by their dates if those run one way, and otherwise, as at a clock change, evenly."""
     dates = as_dates(labels)

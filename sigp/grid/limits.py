@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sigp.errors import InputError
+from sigp.grid.compiling import in_place
 from sigp.grid.feeder import Feeder
 from sigp.grid.powerflow import PowerFlow
-from sigp.grid.compiling import in_place
 
 
 @dataclass(frozen=True)

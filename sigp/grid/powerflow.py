@@ -52,17 +52,27 @@ def power_flow(feeder: Feeder, conditions: Conditions | None = None, setpoints: 
             reactive power; without conditions, the feeder's own generation.
     """
     theta = nominal_theta(feeder) if conditions is None else as_theta(conditions, feeder)
-    has_inverter = feeder.inverter_kva > 0
     if setpoints is not None:
         injections = as_array(setpoints, feeder.setpoint_names, "setpoints")
     elif conditions is None:
-        injections = np.concatenate([feeder.pv_kw[has_inverter], feeder.pv_kvar[has_inverter]])
+        injections = nominal_setpoints(feeder)
     else:
-        p_kw = np.minimum(split_theta(theta, len(feeder.bus) - 1)[2], feeder.rating_kva)
-        injections = np.concatenate([p_kw, np.zeros_like(p_kw)], axis=-1)
+        injections = uncontrolled(feeder, theta)
     if injections.shape[:-1] != theta.shape[:-1]:
         raise InputError(f"Setpoints of shape {injections.shape} do not fit conditions of {theta.shape}.")
     return solve_flow(feeder, per_unit(feeder), theta, injections)
+
+
+def nominal_setpoints(feeder: Feeder) -> np.ndarray:
+    """The feeder's own generation."""
+    has_inverter = feeder.inverter_kva > 0
+    return np.concatenate([feeder.pv_kw[has_inverter], feeder.pv_kvar[has_inverter]])
+
+
+def uncontrolled(feeder: Feeder, theta: np.ndarray) -> np.ndarray:
+    """The setpoints of no control: all available solar within the rating, and no reactive power."""
+    p_kw = np.minimum(split_theta(theta, len(feeder.bus) - 1)[2], feeder.rating_kva)
+    return np.concatenate([p_kw, np.zeros_like(p_kw)], axis=-1)
 
 
 def solve_flow(feeder: Feeder, network: Network, theta: np.ndarray, setpoints: np.ndarray) -> PowerFlow:

@@ -15,11 +15,10 @@ import numpy as np
 
 from sigp.errors import InputError, SigpError, import_extra
 from sigp.opf.opf import OPF
-from sigp.opf.solution import Status
+from sigp.opf.solution import SUMMARY, Status
 from sigp.storage import PathLike, read_archive, write_archive
 
 STATUSES = np.array(get_args(Status))
-SUMMARY = ("import_kw", "loss_kw", "v_min_pu", "v_max_pu", "gap_kw")
 
 _CHUNK = 32
 _CHUNK_BYTES = 64e6

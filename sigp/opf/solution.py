@@ -9,6 +9,7 @@ from sigp.grid.powerflow import PowerFlow
 from sigp.opf.kkt import Point
 
 Status = Literal["optimal", "recovered", "infeasible"]
+SUMMARY = ("import_kw", "loss_kw", "v_min_pu", "v_max_pu", "gap_kw")  # the figures beside a row of setpoints
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from sigp.gp.blend import Blend, fit_blend
+from sigp.grid.compiling import compiled, specialize
 from sigp.grid.conditions import split_theta
 from sigp.grid.limits import clip_to_capability
-from sigp.grid.compiling import compiled, specialize
 from sigp.opf.dataset import Dataset
 from sigp.surrogate.blend import blend_rows
 

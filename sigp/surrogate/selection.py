@@ -19,8 +19,8 @@ _ROUND_SHARE = 16  # each round adds this fraction of the samples so far, so lar
 
 
 def even_rows(rows: int, budget: int) -> np.ndarray:
-    """Evenly spaced, with the first and the last."""
-    return np.linspace(0, rows - 1, budget).round().astype(int)
+    """Evenly spaced, with the first and the last; all rows if there are no more than the budget."""
+    return np.linspace(0, rows - 1, min(rows, budget)).round().astype(int)
 
 
 def candidate_rows(rows: int, budget: int, select: Select, seed: int) -> np.ndarray:

@@ -1,0 +1,5 @@
+"""`python -m sigp`."""
+
+from sigp.cli import main
+
+main()

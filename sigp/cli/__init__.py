@@ -1,0 +1,52 @@
+"""The `sigp` command: arguments and messages, nothing else."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from sigp.cli import feeders, models, solving
+from sigp.cli.messages import say
+from sigp.cli.options import with_groups
+from sigp.errors import SigpError, SigpWarning
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (
+    models.demo,
+    feeders.flow,
+    solving.solve,
+    solving.check,
+    models.train,
+    models.predict,
+    models.control,
+    models.evaluate,
+):
+    app.command()(with_groups(_command))
+
+
+@app.callback(invoke_without_command=True)
+def _root(show_version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Learn a feeder's optimal power flow, and set its solar inverters in microseconds."""
+    if show_version:
+        print(version("sigp"))
+        raise typer.Exit
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit. A user's mistake is one message and the exit status 2."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", SigpWarning)
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        try:
+            app(arguments, prog_name="sigp")
+        except SigpError as error:
+            say(f"error: {error}")
+        except OSError as error:
+            say(f"error: {os.fsdecode(error.filename or 'input or output')}: {error.strerror or error}.")
+        except MemoryError:
+            say("error: out of memory. Try a smaller --budget, or fewer --targets.")
+    sys.exit(2)

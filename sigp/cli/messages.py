@@ -1,0 +1,38 @@
+"""What goes to standard error: notes and progress."""
+
+import re
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+
+
+def say(message: str) -> None:
+    """Print a line. Control characters in users' text are spelled out, so they cannot drive the terminal."""
+    print(re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], message), file=sys.stderr, flush=True)
+
+
+def summarize(statuses: Counter[str]) -> None:
+    """Say how many rows got each status."""
+    counts = ", ".join(f"{count:,} {status}" for status, count in statuses.most_common())
+    say(f"{statuses.total():,} instants: {counts}." if statuses else "No instants.")
+
+
+@contextmanager
+def progress_bars(*, shown: bool = True) -> Iterator[Callable[[str, int, int | None], None]]:
+    """A function of a stage's name, how much is done, and the total if known. It draws only on a terminal."""
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    tasks: dict[str, TaskID] = {}
+    hidden = not (shown and console.is_terminal)
+    with Progress(*columns, console=console, transient=True, disable=hidden, redirect_stdout=False) as bars:
+
+        def show(stage: str, done: int, total: int | None) -> None:
+            if stage not in tasks:
+                tasks[stage] = bars.add_task(stage, total=total)
+            bars.update(tasks[stage], completed=done, total=total)
+
+        yield show

@@ -1,0 +1,191 @@
+"""Commands that make and use models."""
+
+import io
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+from typer import Argument, Option
+
+from sigp.cli.messages import progress_bars, say, summarize
+from sigp.cli.options import (
+    ConditionsOptions,
+    ConditionsPath,
+    FeederOptions,
+    FeederPath,
+    Gap,
+    LimitOptions,
+    ModelPath,
+    Out,
+    Seed,
+    WorkerOptions,
+)
+from sigp.control.controller import Controller
+from sigp.control.decision import GAP
+from sigp.errors import InputError
+from sigp.formats.conditions import stream_lines
+from sigp.formats.series import pick_rows
+from sigp.formats.times import as_index
+from sigp.formats.writing import write_results
+from sigp.opf.solution import SUMMARY
+from sigp.storage import check_writable
+from sigp.surrogate import training
+from sigp.surrogate.model import load
+from sigp.surrogate.selection import candidate_rows, even_rows
+from sigp.surrogate.settings import BUDGET, FEATURES, Method, Select
+
+
+def demo(out: Annotated[Path, Option(metavar="DIR", help="Where to leave the results.")] = Path("demo")) -> None:
+    """Train on one synthetic day of the 85-inverter 123-bus feeder, and control another."""
+    from sigp.report.demo import run_demo
+    from sigp.report.page import duration, percent
+
+    check_writable(out / "model.sigp")
+    say("Training on 27 OPFs of one synthetic day, then running an unseen one. A first run also compiles.")
+    with progress_bars() as show:
+        scores, metrics = run_demo(out, show)
+    bare = metrics["bare_solver_latency_us"]
+    print(f"{'':22}{'Reactive error':>16}{'Time':>10}{'Speed-up':>10}\n{'Bare Clarabel solve':38}{duration(bare):>10}")
+    for name, error, latency in scores:
+        print(f"{name:22}{percent(error):>16}{duration(latency):>10}{bare / latency:>9.0f}x")
+    broken = {name: percent(it["violating_percent"]) for name, it in metrics["strategies"].items()}
+    print(f"\nThe controller certified {metrics['statuses']['certified']} of {metrics['instants']} instants.")
+    print(f"Over a voltage limit: {broken['no_control']} without control, {broken['controller']} with the controller.")
+    say(f"Open {out / 'report.html'}. Beside it: model.sigp, setpoints.png and metrics.json.")
+
+
+def train(
+    feeder: FeederPath,
+    conditions: ConditionsPath,
+    *,
+    out: Annotated[str, Option(metavar="FILE", help="The model file to write.")],
+    budget: Annotated[int, Option(help="How many OPFs to solve.")] = BUDGET,
+    method: Annotated[Method, Option(help="Ours, or one of the paper's four.")] = "auto",
+    select: Annotated[Select, Option(help="Solve where the model is least sure, or at evenly spaced rows.")] = "active",
+    seed: Seed = 0,
+    targets: Annotated[
+        list[str] | None, Option(help="More to predict, such as v_pu or current_a:7; repeated, or split by commas.")
+    ] = None,
+    features: Annotated[int, Option(help="The number of random features of rf-gp and rf-si-gp.")] = FEATURES,
+    ard: Annotated[bool, Option("--ard", help="The paper's methods: a lengthscale for each input.")] = False,
+    per_output: Annotated[
+        bool, Option("--per-output", help="The paper's methods: hyperparameters for each output.")
+    ] = False,
+    limits: LimitOptions,
+    source: FeederOptions,
+    reading: ConditionsOptions,
+    parallel: WorkerOptions,
+) -> None:
+    """Solve the OPF at a few instants, and learn it from them."""
+    if out == "-":
+        raise InputError("A model is a binary file. Give --out a file name.")
+    check_writable(out)
+    opf, workers = limits.opf(source.read(feeder, reading)), parallel.workers(out)
+    pool, _ = pick_rows(reading.stream(conditions, opf.feeder), lambda rows: candidate_rows(rows, budget, select, seed))
+    names = [name.strip() for listed in targets or () for name in listed.split(",")]
+    with progress_bars() as show:
+        model = training.train(
+            opf, pool.values, budget, method=method, select=select, seed=seed, targets=names,
+            features=features, ard=ard, per_output=per_output, workers=workers, progress=show,
+        )  # fmt: skip
+    model.save(out)
+    workers.clear_checkpoint()
+    say(f"Wrote {out}: {model}.")
+
+
+def predict(model: ModelPath, conditions: ConditionsPath, *, out: Out = "-", reading: ConditionsOptions) -> None:
+    """The model's setpoints and their standard deviations. No power flow checks them: see `control`."""
+    trained = load(model)
+    blocks = reading.stream(conditions, trained.feeder)
+    spreads = [name.replace("_", "_std_", 1) for name in trained.outputs]
+    statuses: Counter[str] = Counter()
+    with (
+        write_results(out, ["time", "status", *trained.outputs, *spreads]) as writer,
+        progress_bars(shown=out != "-") as show,
+    ):
+        for block in blocks:
+            mean, std = trained.predict(block.values, return_std=True)
+            status = np.where(trained._uncertain(block.values, std), "uncertain", "predicted")
+            writer.write(np.hstack([mean, std]), block.time, status)
+            statuses.update(status)
+            show("Predicting", statuses.total(), None)
+    summarize(statuses)
+
+
+def control(
+    model: ModelPath,
+    conditions: Annotated[
+        str, Argument(metavar="CONDITIONS", help="A table; or -, to answer each line of standard input at once.")
+    ],
+    *,
+    out: Out = "-",
+    gap: Gap = GAP,
+    out_of_service: Annotated[
+        list[str] | None, Option(metavar="BUS", help="Hold this bus's inverter at zero; may be repeated.")
+    ] = None,
+    learn: Annotated[
+        str | None, Option(metavar="FILE", help="At the end, write the model with the fallbacks added to it.")
+    ] = None,
+    prepare_solver: Annotated[
+        bool, Option("--prepare-solver", help="Compile the fallback solver at the start, not when first needed.")
+    ] = False,
+    reading: ConditionsOptions,
+) -> None:
+    """Setpoints that are corrected, verified by the AC power flow, and provably near optimal."""
+    trained = load(model)
+    controller = Controller(trained, gap=gap, out_of_service=out_of_service or (), prepare_solver=prepare_solver)
+    if learn:
+        check_writable(learn)
+    if conditions != "-":
+        blocks = reading.stream(conditions, trained.feeder, lenient=True)
+    elif reading.fill:
+        raise InputError("--fill needs a file. In a stream, a line with a gap is answered as invalid.")
+    else:
+        lines = io.TextIOWrapper(sys.stdin.buffer, reading.dialect.encoding or "utf-8-sig", errors="replace")
+        blocks = stream_lines("standard input", lines, trained.feeder, reading.dialect)
+    statuses: Counter[str] = Counter()
+    header = ["time", "status", *trained.feeder.setpoint_names, *SUMMARY]
+    with write_results(out, header) as writer, progress_bars(shown="-" not in (out, conditions)) as show:
+        for block in blocks:
+            decisions = [controller.step(theta) for theta in block.values]
+            figures = [[getattr(decision, name) for name in SUMMARY] for decision in decisions]
+            status = [decision.status for decision in decisions]
+            writer.write(np.hstack([[decision.setpoints for decision in decisions], figures]), block.time, status)
+            statuses.update(status)
+            show("Controlling", statuses.total(), None)
+    summarize(statuses)
+    if learn:
+        controller.learn().save(learn)
+        say(f"Wrote {learn}: {controller.model}.")
+
+
+def evaluate(
+    model: ModelPath,
+    conditions: ConditionsPath,
+    *,
+    out: Annotated[str, Option(metavar="DIR", help="Where to write report.html and metrics.json.")],
+    gap: Gap = GAP,
+    instants: Annotated[int, Option(min=1, help="Judge at most this many evenly spaced rows.")] = 1500,
+    reading: ConditionsOptions,
+    parallel: WorkerOptions,
+) -> None:
+    """Judge a model and its controller against the exact OPF and the alternatives."""
+    from sigp.report import evaluation
+
+    trained, workers = load(model), parallel.workers(str(Path(out, "report")))
+    chosen, rows = pick_rows(reading.stream(conditions, trained.feeder), lambda rows: even_rows(rows, instants))
+    check_writable(Path(out, "report.html"))
+    title = Path(conditions).name
+    if rows > instants:
+        title = f"{instants:,} evenly spaced instants of the {rows:,} in {title}"
+        say(f"Judging {title}. --instants sets how many.")
+    frame = pd.DataFrame(chosen.values, as_index(chosen.time), trained.feeder.theta_names)
+    with progress_bars() as show:
+        result = evaluation.evaluate(trained, frame, gap=gap, title=title, workers=workers, progress=show)
+    result.save(out)
+    workers.clear_checkpoint()
+    summarize(+Counter(result.metrics["statuses"]))
+    say(f"Open {Path(out, 'report.html')}.")

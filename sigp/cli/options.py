@@ -1,0 +1,119 @@
+"""Arguments, and groups of options, that several commands share."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, is_dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from sigp.errors import InputError
+from sigp.formats.conditions import stream_conditions
+from sigp.formats.feeders import read_feeder
+from sigp.formats.series import Fill, Instants
+from sigp.formats.table import Dialect
+from sigp.grid.feeder import Feeder
+from sigp.opf.batch import Workers
+from sigp.opf.opf import OPF
+
+FeederPath = Annotated[
+    str, Argument(metavar="FEEDER", help="A feeder table; a pandapower, MATPOWER or OpenDSS file; ieee13 or ieee123.")
+]
+ConditionsPath = Annotated[str, Argument(metavar="CONDITIONS", help="A table of loads and available solar.")]
+ModelPath = Annotated[str, Argument(metavar="MODEL", help="A file from `sigp train`.")]
+Out = Annotated[str, Option(metavar="FILE", help="The CSV file to write; - for standard output.")]
+Gap = Annotated[float, Option(help="The gap that a certificate allows, in percent of the losses.")]
+Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read tables."""
+
+    encoding: Annotated[str | None, Option(help="Of text that is neither Unicode nor Windows-1252.")] = None
+    decimal: Annotated[str | None, Option(help='"." or ",", where the numbers do not tell.')] = None
+    sheet: Annotated[str | None, Option(help="Of a workbook in which several fit.")] = None
+
+    @property
+    def dialect(self) -> Dialect:
+        return Dialect(self.encoding, self.decimal, self.sheet)
+
+
+@dataclass(frozen=True)
+class ConditionsOptions(Reading):
+    """How to read conditions."""
+
+    fill: Annotated[Fill | None, Option(help="How to fill gaps in the conditions.")] = None
+
+    def stream(self, path: str, feeder: Feeder, *, lenient: bool = False) -> Iterator[Instants]:
+        return stream_conditions(path, feeder, self.dialect, self.fill, lenient=lenient)
+
+
+@dataclass(frozen=True)
+class FeederOptions:
+    """What to take from a feeder's source, and what to add."""
+
+    inverters: Annotated[
+        str | None, Option(metavar="FILE", help="A table bus,kva of inverters, in place of the feeder's own.")
+    ] = None
+
+    def read(self, path: str, reading: Reading) -> Feeder:
+        return read_feeder(path, **vars(self), **vars(reading.dialect))
+
+
+@dataclass(frozen=True)
+class LimitOptions:
+    """The OPF's limits."""
+
+    v_min: Annotated[float, Option(help="The lowest voltage allowed, in per unit.")] = 0.95
+    v_max: Annotated[float, Option(help="The highest.")] = 1.05
+    free_substation: Annotated[
+        bool, Option("--free-substation", help="Let the OPF choose the substation's voltage too.")
+    ] = False
+
+    def opf(self, feeder: Feeder) -> OPF:
+        return OPF(feeder, **vars(self))
+
+
+@dataclass(frozen=True)
+class WorkerOptions:
+    """Where OPFs are solved."""
+
+    jobs: Annotated[int, Option(help="The number of processes; -1 for all cores.")] = -1
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Solve on this Dask cluster.")] = None
+
+    def workers(self, out: str) -> Workers:
+        """Finished solves are kept beside the output until it is whole."""
+        return Workers(self.jobs, self.scheduler, None if out == "-" else f"{Path(out).resolve()}.partial")
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show each parameter that is a dataclass as that dataclass's options, and keep `out` off the inputs."""
+    parameters = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: it.annotation for name, it in parameters.items() if is_dataclass(it.annotation)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    flat = [it for name, it in parameters.items() if name not in groups]
+    flat += [it for group in members.values() for it in group.values()]
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        _refuse_overwriting(arguments)
+        built = {name: group(**{key: arguments.pop(key) for key in members[name]}) for name, group in groups.items()}
+        command(**arguments, **built)
+
+    run.__signature__ = inspect.Signature([it.replace(kind=it.KEYWORD_ONLY) for it in flat])  # type: ignore[attr-defined]
+    run.__annotations__ = {it.name: it.annotation for it in flat}
+    return run
+
+
+def _refuse_overwriting(arguments: dict[str, Any]) -> None:
+    inputs = ("feeder", "conditions", "model", "setpoints", "inverters", "load_shape", "solar_shape")
+    for option, others in (("out", inputs), ("learn", ("conditions", "out"))):
+        written = Path(arguments.get(option) or "-")
+        for read in (arguments.get(name) for name in others):
+            if read not in (None, "-") and written.resolve() == Path(read).resolve():
+                raise InputError(
+                    f"--{option} {written} would overwrite another file of this command. Choose a new name."
+                )

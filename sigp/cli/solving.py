@@ -1,0 +1,87 @@
+"""Commands that solve the OPF itself."""
+
+from collections import Counter
+from typing import Annotated
+
+import numpy as np
+from typer import Exit, Option
+
+from sigp.cli.messages import progress_bars, say, summarize
+from sigp.cli.options import (
+    ConditionsOptions,
+    ConditionsPath,
+    FeederOptions,
+    FeederPath,
+    LimitOptions,
+    Out,
+    WorkerOptions,
+)
+from sigp.formats.series import pick_rows
+from sigp.formats.writing import write_results
+from sigp.opf.batch import STATUSES, solve_many
+from sigp.opf.crosscheck import cross_check
+from sigp.opf.solution import SUMMARY
+from sigp.surrogate.selection import even_rows
+
+_ROUTES = ("finite_differences", "cvxpylayers", "paper")
+
+
+def solve(
+    feeder: FeederPath,
+    conditions: ConditionsPath,
+    *,
+    out: Out = "-",
+    limits: LimitOptions,
+    source: FeederOptions,
+    reading: ConditionsOptions,
+    parallel: WorkerOptions,
+) -> None:
+    """Solve the exact OPF at every instant. Run again after an interruption, it goes on where it was."""
+    opf, workers = limits.opf(source.read(feeder, reading)), parallel.workers(out)
+    blocks = reading.stream(conditions, opf.feeder)
+    names = opf.feeder.setpoint_names + (f"v_pu:{opf.feeder.bus[0]}",) * limits.free_substation
+    statuses: Counter[str] = Counter()
+    done = 0
+    with write_results(out, ["time", "status", *names, *SUMMARY]) as writer, progress_bars(shown=out != "-") as show:
+
+        def advance(count: int) -> None:
+            nonlocal done
+            show("Solving OPFs", done := done + count, statuses.total() + len(block.time))
+
+        for block in blocks:
+            solved = solve_many(opf, block.values, names, jacobian=False, workers=workers, advance=advance)
+            writer.write(np.hstack([solved.values, solved.summary]), block.time, STATUSES[solved.status])
+            statuses.update(STATUSES[solved.status])
+    workers.clear_checkpoint()
+    summarize(statuses)
+
+
+def check(
+    feeder: FeederPath,
+    conditions: ConditionsPath,
+    *,
+    instants: Annotated[int, Option(min=1, help="How many evenly spaced rows to check.")] = 3,
+    tolerance: Annotated[float, Option(min=0, help="The largest relative difference that passes.")] = 1e-4,
+    out: Out = "-",
+    limits: LimitOptions,
+    source: FeederOptions,
+    reading: ConditionsOptions,
+) -> None:
+    """Compare the Jacobian with finite differences, cvxpylayers and the paper's route. Exit status 1 if they differ."""
+    opf = limits.opf(source.read(feeder, reading))
+    chosen, _ = pick_rows(reading.stream(conditions, opf.feeder), lambda rows: even_rows(rows, instants))
+    results = []
+    with progress_bars() as show:
+        for theta in chosen.values:
+            show("Checking", len(results), len(chosen.time))
+            results.append(cross_check(opf, theta))
+    differences = np.array([[getattr(result, route) for route in _ROUTES] for result in results])
+    with write_results(out, ["time", "status", "note", *_ROUTES], digits=2) as writer:
+        writer.write(differences, chosen.time, [it.status for it in results], [it.note for it in results])
+    if np.isnan(differences).all():
+        say("None of these instants has a Jacobian to check.")
+    elif (worst := np.nanmax(differences)) > tolerance:
+        say(f"The Jacobians differ by {worst:.1e}, more than {tolerance:g}.")
+        raise Exit(1)
+    else:
+        say(f"The Jacobians agree to {worst:.1e}.")

@@ -1,0 +1,55 @@
+"""The demonstration: train on one synthetic day of the 123-bus feeder, and control another."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from sigp.grid.bundled import bundled_feeder
+from sigp.grid.profiles import synthetic_conditions
+from sigp.opf.opf import OPF
+from sigp.report.evaluation import evaluate
+from sigp.report.metrics import relative_error
+from sigp.report.plots import plot_setpoints
+from sigp.report.timing import timed
+from sigp.storage import replacing
+from sigp.surrogate.training import Progress, train
+
+
+class Score(NamedTuple):
+    """One line of the demonstration's table."""
+
+    name: str
+    reactive_error_percent: float
+    latency_us: float
+
+
+def run_demo(folder: Path, progress: Progress) -> tuple[list[Score], dict[str, Any]]:
+    """Leave model.sigp, setpoints.png and the report in `folder`. Returns the scores and the report's metrics."""
+    opf = OPF(bundled_feeder("ieee123"), v_min=0.97, v_max=1.03)
+    seen, unseen = (
+        synthetic_conditions(opf.feeder, seed=day, hours=(7, 20), step_minutes=2, start=f"2024-06-0{day}")
+        for day in (1, 2)
+    )
+    progress("Compiling (first run only)", 0, 1)
+    model = train(opf, seen, progress=progress)
+    model.save(folder / "model.sigp")
+    evaluation = evaluate(model, unseen, title="an unseen synthetic day of the IEEE 123-bus feeder", progress=progress)
+    progress("Compiling (first run only)", 1, 1)
+    evaluation.save(folder)
+    with replacing(folder / "setpoints.png") as scratch:
+        plot_setpoints(evaluation._traces).savefig(scratch, dpi=150)
+
+    theta, optimal = unseen.to_numpy(), np.hsplit(evaluation._traces.runs["exact"].setpoints, 2)[1]
+    scores = []
+    for name, method in (("Plain GP (paper)", "gp"), ("SI-GP (paper)", "si-gp")):
+        rival = train(opf, seen, method=method, select="even", progress=progress)  # type: ignore[arg-type]
+        with threadpool_limits(1):
+            setpoints, seconds = timed(rival.predict, theta)
+        error = relative_error(np.hsplit(np.array(setpoints), 2)[1], optimal)
+        scores.append(Score(name, error, 1e6 * float(np.median(seconds))))
+    for name, strategy in (("sigp's default model", "model"), ("sigp's controller", "controller")):
+        figures = evaluation.metrics["strategies"][strategy]
+        scores.append(Score(name, figures["reactive_error_percent"], figures["median_latency_us"]))
+    return scores, evaluation.metrics

@@ -1,0 +1,73 @@
+"""The measures by which setpoints are judged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sigp.grid.feeder import Feeder
+from sigp.grid.limits import Limits, overload
+from sigp.grid.powerflow import PowerFlow
+
+TOLERANCE = 1e-6  # a voltage in pu, or a current over its limit, counts as a violation past this
+
+Figures = dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class Run:
+    """One strategy's setpoints over the instants, their power flow, and the seconds that some of them took."""
+
+    setpoints: np.ndarray
+    flow: PowerFlow
+    seconds: np.ndarray
+
+
+def relative_error(predicted: np.ndarray, optimal: np.ndarray) -> float:
+    """The sum of absolute errors over the sum of absolute optimal values, in percent; NaN if that is zero."""
+    total = abs(optimal).sum()
+    return float(100 * abs(predicted - optimal).sum() / total) if total > 0 else np.nan
+
+
+def judge(run: Run, optimum: Run, feeder: Feeder, limits: Limits) -> Figures:
+    """A strategy's figures over the instants that have a feasible optimum. None where one is undefined."""
+    feasible = optimum.flow.converged
+    answered = feasible & run.flow.converged
+    (p, q), (best_p, best_q) = (np.hsplit(it.setpoints[answered], 2) for it in (run, optimum))
+    violation, excess = limits.violation_pu(run.flow), overload(feeder, run.flow)
+    lossy = answered & (optimum.flow.loss_kw > 0)
+    gap = 100 * (run.flow.import_kw - optimum.flow.import_kw)[lossy] / optimum.flow.loss_kw[lossy]
+    figures = {
+        "reactive_error_percent": relative_error(q, best_q),
+        "active_error_percent": relative_error(p, best_p),
+        "mean_gap_percent": _or_nan(np.mean, gap),
+        "max_gap_percent": _or_nan(np.max, gap),
+        "violating_percent": 100 * _or_nan(np.mean, ~(np.maximum(violation, excess)[feasible] <= TOLERANCE)),
+        "max_violation_pu": _or_nan(np.max, violation[answered]),
+        "max_overload_percent": 100 * _or_nan(np.max, excess[answered]),
+        "median_latency_us": 1e6 * _or_nan(np.median, run.seconds),
+        "p99_latency_us": 1e6 * _or_nan(lambda it: np.quantile(it, 0.99), run.seconds),
+    }
+    return finite(figures)
+
+
+def coverage(mean: np.ndarray, std: np.ndarray, optimal: np.ndarray) -> Figures:
+    """How well the 95 % intervals hold the optimal values."""
+    error = abs(mean - optimal)
+    return finite(
+        {
+            "coverage_percent": 100 * _or_nan(np.mean, error <= 1.96 * std),
+            "mean_std_kvar": _or_nan(np.mean, std),
+            "mean_absolute_error_kvar": _or_nan(np.mean, error),
+        }
+    )
+
+
+def finite(figures: dict[str, float]) -> Figures:
+    """JSON has no NaN."""
+    return {name: float(value) if np.isfinite(value) else None for name, value in figures.items()}
+
+
+def _or_nan(summary: Callable[[np.ndarray], Any], values: np.ndarray) -> float:
+    return float(summary(values)) if values.size else np.nan
