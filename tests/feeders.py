@@ -4,8 +4,10 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import sigp
 from sigp.grid.conditions import join_theta
 from sigp.grid.feeder import Feeder
 from sigp.grid.network import per_unit, sum_above, sum_below
@@ -19,6 +21,57 @@ def shared(*parts):
     if not path.exists():
         pytest.skip(f"{'/'.join(parts)} is not under SIGP_DATA")
     return path
+
+
+class Case:
+    """A reference case: its OPF, its days, and an independent solver's optima."""
+
+    def __init__(self, folder, v_min, v_max):
+        self.folder, self.feeder = folder, sigp.read_feeder(folder / "feeder.csv")
+        self.opf = sigp.OPF(self.feeder, v_min, v_max)
+        self.days = [sigp.read_conditions(path, self.feeder).to_numpy() for path in sorted(folder.glob("day*.csv"))]
+        self.tables = [pd.read_csv(path) for path in sorted(folder.glob("optimum*.csv"))]
+        self.optima = [table[list(self.feeder.setpoint_names)].to_numpy() for table in self.tables]
+
+
+def errors(predicted, optimal):
+    """The active and the reactive error, in percent."""
+    pairs = zip(np.hsplit(np.asarray(predicted), 2), np.hsplit(optimal, 2), strict=True)
+    return [100 * abs(ours - best).sum() / abs(best).sum() for ours, best in pairs]
+
+
+def pandapower_voltages(feeder, theta, setpoints):
+    """Voltages by pandapower's Newton-Raphson, for each row. Lines must have an impedance."""
+    import pandapower as pp
+
+    net, lines = pp.create_empty_network(), len(feeder.bus) - 1
+    pp.create_buses(net, lines + 1, feeder.kv)
+    pp.create_ext_grid(net, 0, feeder.v_pu[0])
+    for n in range(1, lines + 1):
+        above, r, x, kv = feeder.index[feeder.parent[n]], feeder.r_ohm[n], feeder.x_ohm[n], feeder.kv[n]
+        if feeder.ratio[n] == 1 and feeder.kv[above] == kv:
+            pp.create_line_from_parameters(net, above, n, 1, r, x, 0, 1)
+        else:
+            percent = 100 / kv**2
+            primary = feeder.kv[above] / feeder.ratio[n]
+            pp.create_transformer_from_parameters(
+                net, above, n, 1, primary, kv, r * percent, np.hypot(r, x) * percent, 0, 0
+            )
+    pp.create_shunts(net, range(lines + 1), q_mvar=feeder.shunt_kvar / 1e3, p_mw=feeder.shunt_kw / 1e3)
+    pp.create_loads(net, range(1, lines + 1), 0.0)
+    pp.create_sgens(net, [feeder.index[bus] for bus in feeder.inverters], 0.0)
+    voltages = []
+    for loads, injections in zip(np.atleast_2d(theta) / 1e3, np.atleast_2d(setpoints) / 1e3, strict=True):
+        net.load["p_mw"], net.load["q_mvar"] = loads[:lines], loads[lines : 2 * lines]
+        net.sgen["p_mw"], net.sgen["q_mvar"] = np.split(injections, 2)
+        pp.runpp(net, tolerance_mva=1e-10, numba=False, init="flat")
+        voltages.append(net.res_bus.vm_pu.to_numpy().copy())
+    return np.array(voltages)
+
+
+def changed(feeder, **columns):
+    """A feeder with some columns replaced."""
+    return Feeder.from_columns({**feeder.to_frame(), **columns})
 
 
 def random_feeder(seed, buses=12, *, odd=True, drop=0.06):

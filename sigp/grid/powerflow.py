@@ -34,7 +34,7 @@ class PowerFlow:
     @property
     def import_kw(self) -> np.ndarray:
         """Power drawn from the substation."""
-        return self.flow_kw[..., 0]
+        return self.flow_kw.take(0, axis=-1)
 
     @property
     def converged(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from sigp.grid.conditions import as_theta, split_theta
 from sigp.opf.opf import OPF
 from sigp.opf.reference import MAX_DENSE_BUSES
 from sigp.opf.solution import Solution
+from sigp.opf.ties import tie_break
 
 Backend = Literal["cvxpylayers", "kkt"]
 
@@ -51,15 +52,19 @@ class OPFLayer(torch.nn.Module):
 
     def forward(self, theta: Tensor) -> Tensor:
         rows = np.atleast_2d(as_theta(theta.detach().cpu().double().numpy(), self.opf.feeder))
-        differentiate = self._conic is None and theta.requires_grad and torch.is_grad_enabled()
-        solutions = [self.opf.solve(row, jacobian=differentiate) for row in rows]
+        differentiate = theta.requires_grad and torch.is_grad_enabled()
+        solutions = [self.opf.solve(row, jacobian=differentiate and self._conic is None) for row in rows]
         for row, solution in enumerate(solutions):
             if solution.status == "infeasible":
                 raise InfeasibleError(f"Instant {row} of the batch: {solution.note}")
             if solution.status == "recovered" and self._conic is not None:
                 raise SigpError(f'Instant {row} of the batch: the relaxation is slack. Use backend="kkt".')
         batch = theta.cpu().double().reshape(rows.shape)
-        setpoints = _ByKKT.apply(batch, solutions) if self._conic is None else self._conic(batch)
+        if self._conic is not None and differentiate:
+            relaxed = self._conic(batch)  # it gives the derivative; the values are the polished ones
+            setpoints = _ByKKT.apply(batch.detach(), solutions) + (relaxed - relaxed.detach())
+        else:
+            setpoints = _ByKKT.apply(batch, solutions)
         dtype = theta.dtype if theta.is_floating_point() else torch.float64
         return setpoints.reshape(*theta.shape[:-1], -1).to(theta.device, dtype)
 
@@ -97,7 +102,16 @@ class ConicLayer(torch.nn.Module):
         self._network, self._layout = solver.network, solver.program.layout
         x, theta = cp.Variable(self._layout.size), cp.Parameter(len(opf.feeder.theta_names))
         problem = state_opf(solver.network, opf.limits, self._layout, solver.flow_size, x, theta).problem
-        self._layer = CvxpyLayer(cp.Problem(_COST_SCALE * problem.objective, problem.constraints), [theta], [x])
+        slope, curvature = tie_break(self._network, self._layout)
+        cost, tied = _COST_SCALE * (problem.objective.expr + slope @ x), np.flatnonzero(curvature)
+        if len(tied):
+            cost += (
+                _COST_SCALE
+                * curvature.max()
+                / 2
+                * cp.sum_squares(cp.multiply(np.sqrt(curvature[tied] / curvature.max()), x[tied]))
+            )
+        self._layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), problem.constraints), [theta], [x])
 
     def forward(self, theta: Tensor) -> Tensor:
         return _UnitCotangents.apply(theta, self._solve)

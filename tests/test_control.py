@@ -1,0 +1,174 @@
+import gc
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sigp
+from sigp.control.capability import best_value, project
+from sigp.control.prices import converge_prices, empty_prices, reset_prices
+from sigp.grid.limits import overload
+from sigp.grid.network import per_unit
+from sigp.grid.sweeps import converge, empty_flow, flat_start, set_demand
+from tests.feeders import changed, pandapower_voltages, random_feeder, random_instant
+
+pytestmark = pytest.mark.filterwarnings("ignore::sigp.SigpWarning")
+
+
+def assert_sound(opf, theta, decision, gap=0.1):
+    """The answer is what its status promises, by the power flow and the solver."""
+    feeder, best = opf.feeder, opf.solve(theta, jacobian=False)
+    p, q = np.split(decision.setpoints, 2)
+    assert ((p >= 0) & (p <= theta[-len(p) :]) & (np.hypot(p, q) <= feeder.rating_kva * (1 + 1e-12))).all()
+    assert (decision.status == "infeasible") == (best.status == "infeasible")
+    if decision.status != "infeasible":
+        flow = sigp.power_flow(feeder, theta, decision.setpoints)
+        assert max(opf.limits.violation_pu(flow), overload(feeder, flow)) < 1e-8
+        assert flow.import_kw - best.import_kw <= decision.gap_kw + 1e-9
+        assert (decision.import_kw, decision.loss_kw) == pytest.approx((flow.import_kw, flow.loss_kw), abs=1e-4)
+    if decision.status == "certified":
+        assert decision.gap_kw <= max(gap / 100 * decision.loss_kw, 1e-3)
+
+
+@pytest.mark.parametrize("name", ["ieee123-light", "ieee123-heavy"])
+def test_an_unseen_measured_day_is_certified_feasible_and_within_its_bounds(cases, name):
+    case = cases(name)
+    controller, theta = sigp.Controller(sigp.train(case.opf, case.days[0])), case.days[1]
+    decisions = [controller.step(row) for row in theta]
+    assert np.mean([it.status == "certified" for it in decisions]) >= 0.99
+    setpoints = np.array([it.setpoints for it in decisions])
+    voltages = pandapower_voltages(case.feeder, theta, setpoints)
+    assert case.opf.limits.v_min - 1e-6 <= voltages.min() <= voltages.max() <= case.opf.limits.v_max + 1e-6
+    p, q = np.hsplit(setpoints, 2)
+    assert ((p <= theta[:, 236:]) & (np.hypot(p, q) <= case.feeder.rating_kva * (1 + 1e-12))).all()
+    lost = sigp.power_flow(case.feeder, theta, setpoints).import_kw - case.tables[1].import_kw
+    assert (lost <= np.array([it.gap_kw for it in decisions]) + 5e-6).all()  # the reference has five decimals
+
+
+def test_reverse_flow_is_never_certified_wrongly(cases):
+    case = cases("reverse-flow")
+    controller = sigp.Controller(sigp.train(case.opf, case.days[0][:2], 2))
+    decisions = [controller.step(theta) for theta in case.days[0]]
+    assert [it.status for it in decisions] == ["certified"] * 4 + ["solved"] * 2 + ["infeasible"]
+    for theta, decision in zip(case.days[0], decisions, strict=True):
+        assert_sound(case.opf, theta, decision)
+    assert len(controller.learn().theta) == 4
+    np.testing.assert_allclose(controller.model.predict(case.days[0][4]), case.optima[0][4], atol=1e-3)
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6), st.integers(3, 30), st.sampled_from([0.01, 0.1, 50.0]))
+def test_a_bad_model_far_from_its_training_never_gets_a_wrong_certificate(seed, buses, gap):
+    feeder, rng = random_feeder(seed, buses), np.random.default_rng(seed)
+    night = [0.05 * random_instant(feeder, rng, sun=0) for _ in range(2)]
+    opf = sigp.OPF(feeder, 0.97, 1.03)
+    try:
+        controller = sigp.Controller(sigp.train(opf, night, 2), gap=gap)
+    except sigp.InfeasibleError:
+        return
+    for start in (None, np.tile(feeder.rating_kva, 2) * rng.uniform(-2, 2, 2 * len(feeder.inverters))):
+        theta = random_instant(feeder, rng) * rng.uniform(0.5, 1.5)
+        assert_sound(opf, theta, controller.step(theta, start=start), gap)
+
+
+def test_limits_of_every_kind_are_handled_without_the_solver():
+    handled = dict.fromkeys(["v_min", "v_max", "current", "rating"], 0)
+    statuses = []
+    for seed in range(12):
+        feeder, rng = random_feeder(seed, 20), np.random.default_rng(seed)
+        opf = sigp.OPF(feeder, 0.97, 1.03)
+        controller = sigp.Controller(sigp.train(opf, [random_instant(feeder, rng) for _ in range(4)], 4))
+        for theta in (random_instant(feeder, rng) for _ in range(8)):
+            if (best := opf.solve(theta, jacobian=False)).status == "optimal":
+                statuses.append(controller.step(theta).status == "certified")
+                for kind in handled:
+                    handled[kind] += statuses[-1] and best.multipliers[kind].max() > 0
+    assert min(handled.values()) >= 1
+    assert np.mean(statuses) > 0.95
+
+
+@given(st.integers(0, 10**6))
+def test_prices_are_the_lagrangians_gradient_through_the_power_flow(seed):
+    feeder, rng = random_feeder(seed), np.random.default_rng(seed)
+    network, theta = per_unit(feeder), random_instant(feeder, rng)
+    flow, prices, setpoints = empty_flow(network), empty_prices(network), 0.3 * np.tile(network.rating, 2)
+    reset_prices(network, prices, 1.0)
+    prices.on_voltage[1:], prices.on_current[1:] = 0.1 * rng.standard_normal(11), 0.1 * rng.random(11)
+
+    def lagrangian(at):
+        flat_start(network, flow)
+        set_demand(network, flow, theta, at)
+        assert converge(network, flow, 1e-14)
+        return flow.P[0] + prices.on_voltage @ flow.v + prices.on_current @ flow.l
+
+    step = 1e-5 * rng.standard_normal(len(setpoints))
+    rise = (lagrangian(setpoints + step) - lagrangian(setpoints - step)) / 2
+    lagrangian(setpoints)
+    assert converge_prices(network, flow, prices, 1e-14)
+    assert rise == pytest.approx(
+        -np.r_[prices.alpha[network.inverter_bus], prices.beta[network.inverter_bus]] @ step, abs=1e-12
+    )
+
+
+@given(st.floats(-2, 2), st.floats(-2, 2), st.floats(0, 1.5))
+def test_the_closed_forms_on_a_capability_are_those_of_a_search(a, b, pv):
+    p = np.repeat(np.linspace(0, min(pv, 1), 801), 101)
+    q = np.sqrt(1 - p**2) * np.tile(np.linspace(-1, 1, 101), 801)
+    assert 0 <= best_value(a, b, pv, 1.0) - (a * p + b * q).max() + 1e-12 < 0.02
+    near_p, near_q, _ = project(a, b, pv, 1.0)
+    assert 0 <= np.hypot(p - a, q - b).min() - np.hypot(near_p - a, near_q - b) + 1e-12 < 0.02
+
+
+def test_where_nothing_is_feasible_the_violation_is_the_least(model, opf, days):
+    theta = 7 * days[0].to_numpy()[0]
+    decision = sigp.Controller(model).step(theta)
+    assert decision.status == "infeasible"
+    assert sigp.OPF(opf.feeder, decision.v_min_pu - 1e-4, 1.02).solve(theta).status == "optimal"
+    assert sigp.OPF(opf.feeder, decision.v_min_pu + 1e-4, 1.02).solve(theta).status == "infeasible"
+
+
+def test_past_voltage_collapse_the_answer_is_still_within_capability(model, opf, days):
+    theta = 500 * days[0].to_numpy()[0]
+    assert_sound(opf, theta, sigp.Controller(model).step(theta))
+
+
+@pytest.mark.parametrize("gap", [0.1, 0])
+def test_an_inverter_out_of_service_is_held_at_zero_and_the_rest_are_optimal(model, opf, days, gap):
+    controller, theta = sigp.Controller(model, gap=gap), days[1].to_numpy()[60]
+    out = np.array(opf.feeder.inverters) == "675"
+    controller.out_of_service = ["675"]
+    decision = controller.step(theta)
+    assert not decision.setpoints[np.tile(out, 2)].any()
+    without = changed(opf.feeder, inverter_kva=opf.feeder.inverter_kva * (np.array(opf.feeder.bus) != "675"))
+    serving = decision._replace(setpoints=decision.setpoints[~np.tile(out, 2)])
+    assert_sound(sigp.OPF(without, 0.98, 1.02), np.r_[theta[:24], theta[24:][~out]], serving)
+    controller.out_of_service = opf.feeder.inverters
+    assert controller.step(days[1].to_numpy()[95]).status == "infeasible"
+    controller.out_of_service = ()
+    assert controller.step(theta).setpoints[np.tile(out, 2)].all()
+    with pytest.raises(sigp.InputError, match='"680"'):
+        controller.out_of_service = ["680"]
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -1.0, 1e300])
+def test_a_bad_instant_is_invalid_and_leaves_no_trace(model, days, value):
+    controller, theta = sigp.Controller(model), days[1].to_numpy()[60]
+    before, decision = controller.step(theta), controller.step(np.r_[theta[:-1], value])
+    assert decision.status == "invalid"
+    assert np.isnan(decision.setpoints).all()
+    assert controller.step(theta, start=np.full(18, np.nan)).status == "solved"
+    np.testing.assert_array_equal(controller.step(theta).setpoints, before.setpoints)
+
+
+def test_steps_keep_no_memory(model, days):
+    controller, theta = sigp.Controller(model), days[1].to_numpy()
+    tracemalloc.start()
+    for _ in range(50):
+        for row in theta:
+            controller.step(row)
+    gc.collect()
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert kept < 50 * len(theta)
