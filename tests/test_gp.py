@@ -95,7 +95,7 @@ def test_local_experts_take_over_past_the_limit_and_stay_close_to_the_exact_gp(m
     assert (exact.solver_name, local.solver_name) == ("structured", "experts")
     assert (torch.stack(local.predict(new)) - torch.stack(exact.predict(new))).abs().mean() < 0.01
     torch.testing.assert_close(local(new).variance.T, local.predict(new)[1], **CLOSE)
-    torch.testing.assert_close(local.fit().predict_gradient(new), waves(new)[1], atol=0.01, rtol=0)
+    assert (local.fit().predict_gradient(new) - waves(new)[1]).abs().mean() < 0.002
 
 
 def test_half_a_gradient_is_refused():

@@ -85,8 +85,9 @@ def test_the_frozen_predictor_is_the_gpytorch_model(options, limit, opf, days, m
 
 
 def test_each_output_can_have_its_own_hyperparameters(dataset, days):
-    std = sigp.fit(dataset, method="gp", per_output=True).predict(days[1], return_std=True)[1]
-    assert std["p_kw:671"].mean() > 3 * std["p_kw:611"].mean()  # it is seven times as large
+    shared, apart = (sigp.fit(dataset, method="gp", per_output=it).predict(days[1], True)[1] for it in (False, True))
+    assert shared.filter(like="q_kvar").mean().nunique() == 1
+    assert apart.filter(like="q_kvar").mean().nunique() == 9
 
 
 def test_auto_has_the_opfs_own_value_and_jacobian_at_a_sample(dataset):

@@ -27,7 +27,7 @@ _ACCURATE = {
     "n_jobs_backward": 1,
 }
 _COST_SCALE = 100  # losses are about a hundredth of the flows; this brings their multipliers to about 1
-_DAWN = 1e-6  # of a rating. With less sun than this, cvxpylayers would return a half-way derivative.
+_DAWN = 1e-4  # of a rating. With less sun than this, cvxpylayers cannot tell which bound of p binds.
 
 
 class OPFLayer(torch.nn.Module):
