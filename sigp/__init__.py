@@ -9,7 +9,9 @@ if TYPE_CHECKING:
     from sigp.control.controller import Controller
     from sigp.control.decision import Decision
     from sigp.formats.conditions import read_conditions
+    from sigp.formats.feeder_table import write_feeder
     from sigp.formats.feeders import read_feeder
+    from sigp.formats.grids.pandapower import write_setpoints
     from sigp.grid.feeder import Feeder
     from sigp.grid.powerflow import PowerFlow, power_flow
     from sigp.grid.profiles import synthetic_conditions
@@ -55,6 +57,8 @@ __all__ = [
     "synthetic_conditions",
     "time_bare_solver",
     "train",
+    "write_feeder",
+    "write_setpoints",
 ]
 __getattr__ = lazy_names(
     __name__,
@@ -63,6 +67,8 @@ __getattr__ = lazy_names(
         "control.decision": ["Decision"],
         "formats.conditions": ["read_conditions"],
         "formats.feeders": ["read_feeder"],
+        "formats.feeder_table": ["write_feeder"],
+        "formats.grids.pandapower": ["write_setpoints"],
         "grid.feeder": ["Feeder"],
         "grid.powerflow": ["PowerFlow", "power_flow"],
         "grid.profiles": ["synthetic_conditions"],

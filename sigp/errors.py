@@ -22,6 +22,15 @@ class SigpWarning(UserWarning):
     """Something was changed, assumed or left out, and the work went on."""
 
 
+class SigpNote(SigpWarning):
+    """How a source was read: for the record, and no cause for alarm."""
+
+
+def note(message: str) -> None:
+    """Tell the user what was merged, frozen or left out."""
+    warnings.warn(message, SigpNote, stacklevel=3)
+
+
 def warn(message: str) -> None:
     """Tell the user of something that did not stop the work."""
     warnings.warn(message, SigpWarning, stacklevel=3)

@@ -12,11 +12,13 @@ import typer
 from sigp.cli import feeders, models, solving
 from sigp.cli.messages import say
 from sigp.cli.options import with_groups
-from sigp.errors import SigpError, SigpWarning
+from sigp.errors import SigpError, SigpNote, SigpWarning
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
     models.demo,
+    feeders.convert,
+    feeders.profiles,
     feeders.flow,
     solving.solve,
     solving.check,
@@ -40,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit. A user's mistake is one message and the exit status 2."""
     with warnings.catch_warnings():
         warnings.simplefilter("default", SigpWarning)
-        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        warnings.showwarning = lambda text, kind, *_, **__: say(f"{'note' if kind is SigpNote else 'warning'}: {text}")
         try:
             app(arguments, prog_name="sigp")
         except SigpError as error:

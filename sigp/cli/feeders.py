@@ -2,18 +2,65 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Argument, Option
 
-from sigp.cli.messages import progress_bars, summarize
-from sigp.cli.options import ConditionsOptions, FeederOptions, FeederPath, Out
+from sigp.cli.messages import progress_bars, say, summarize
+from sigp.cli.options import ConditionsOptions, FeederOptions, FeederPath, Out, Reading
+from sigp.errors import InputError
+from sigp.formats.cells import text
+from sigp.formats.feeder_table import write_feeder
 from sigp.formats.series import Instants
 from sigp.formats.setpoints import pair_setpoints
+from sigp.formats.shapes import conditions_from_shapes
 from sigp.formats.writing import write_results
 from sigp.grid.conditions import nominal_theta
+from sigp.grid.limits import Limits
 from sigp.grid.powerflow import nominal_setpoints, power_flow
+from sigp.grid.profiles import Weather, scale_shapes, synthetic_days
+
+
+def convert(feeder: FeederPath, *, out: Out = "-", source: FeederOptions, reading: Reading) -> None:
+    """Write any feeder as sigp's table, and say what was merged, frozen or left out."""
+    grid = source.read(feeder, reading)
+    Limits().warn_of_imbalance(grid)
+    write_feeder(grid, out)
+    say(f"{grid}, with {grid.load_kw.sum():,.0f} kW of load and {grid.rating_kva.sum():,.0f} kVA of inverters.")
+
+
+def profiles(
+    feeder: FeederPath,
+    *,
+    out: Out = "-",
+    days: Annotated[int | None, Option(help="How many synthetic days.  [default: 1]")] = None,
+    weather: Annotated[Weather | None, Option(help="[default: mixed]")] = None,
+    step_minutes: Annotated[int | None, Option(help="[default: 1]")] = None,
+    start: Annotated[str | None, Option(metavar="DATE", help="The first day.  [default: 2024-06-01]")] = None,
+    seed: Annotated[int | None, Option(help="The same seed gives the same days.  [default: 0]")] = None,
+    load_shape: Annotated[str | None, Option(metavar="FILE", help="Your own table of time and load.")] = None,
+    solar_shape: Annotated[str | None, Option(metavar="FILE", help="Your own table of time and solar.")] = None,
+    source: FeederOptions,
+    reading: ConditionsOptions,
+) -> None:
+    """Make conditions for a feeder: synthetic, or from one load shape and one solar shape."""
+    grid = source.read(feeder, reading)
+    given = {"days": days, "weather": weather, "step_minutes": step_minutes, "start": start, "seed": seed}
+    synthetic: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    blocks: Iterable[Instants]
+    if load_shape and solar_shape and not synthetic:
+        blocks = conditions_from_shapes(grid, load_shape, solar_shape, reading.dialect, reading.fill)
+    elif load_shape or solar_shape:
+        raise InputError("--load-shape and --solar-shape go together, and without the options of synthetic days.")
+    else:
+        say("These conditions are synthetic.")
+        frames = synthetic_days(grid, **synthetic)
+        blocks = (Instants([text(time) for time in day.index], day.to_numpy()) for day in frames)
+    used = scale_shapes(grid, np.ones(1), np.ones(1)) != 0
+    with write_results(out, ["time", *np.array(grid.theta_names)[used]], digits=7) as writer:
+        for block in blocks:
+            writer.write(block.values[:, used], block.time)
 
 
 def flow(
@@ -31,6 +78,7 @@ def flow(
 ) -> None:
     """Solve the AC power flow, and write every bus's voltage."""
     grid = source.read(feeder, reading)
+    Limits().warn_of_imbalance(grid)
     blocks = reading.stream(conditions, grid) if conditions else [Instants(["nominal"], nominal_theta(grid)[None])]
     pairs: Iterable[tuple[Instants, np.ndarray | None]]
     if setpoints:

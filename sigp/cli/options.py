@@ -58,6 +58,7 @@ class FeederOptions:
     inverters: Annotated[
         str | None, Option(metavar="FILE", help="A table bus,kva of inverters, in place of the feeder's own.")
     ] = None
+    substation: Annotated[str | None, Option(metavar="BUS", help="Which feeder, where a network has several.")] = None
 
     def read(self, path: str, reading: Reading) -> Feeder:
         return read_feeder(path, **vars(self), **vars(reading.dialect))

@@ -14,9 +14,9 @@ from sigp.formats.times import TIME_HEADINGS, as_index
 from sigp.formats.wide_form import WideForm
 from sigp.grid.conditions import LARGEST, split_theta
 from sigp.grid.feeder import Feeder
+from sigp.grid.profiles import NIGHT_DRAW
 
 MAX_CELLS_IN_MEMORY = 5 * 10**8
-_NIGHT_DRAW = 0.05  # of its rating: an inverter that reads less than this below zero is idling
 _WRONG_UNITS = 100  # times the feeder's own size
 _EXPECTED = "time and load_kw:<bus>, or time, bus and load_kw"
 _recognized = {*TIME_HEADINGS, "bus", *QUANTITIES}.__contains__
@@ -140,7 +140,7 @@ def _checked(blocks: Iterable[Instants], source: str, feeder: Feeder, lenient: b
     for block in blocks:
         theta, parts = block.values, split_theta(block.values, lines)
         bad, pv = abs(theta) >= LARGEST, parts[2]
-        split_theta(bad, lines)[2][:] |= pv < -_NIGHT_DRAW * rating
+        split_theta(bad, lines)[2][:] |= pv < -NIGHT_DRAW * rating
         if bad.any() and not lenient:
             row, column = np.argwhere(bad)[0]
             cause = "is out of range" if abs(theta[row, column]) >= LARGEST else "is negative; solar counts as positive"
@@ -149,23 +149,17 @@ def _checked(blocks: Iterable[Instants], source: str, feeder: Feeder, lenient: b
             )
         theta[bad.any(axis=1)] = np.nan
         if (pv < 0).any() and not clipped:
-            clipped = True
-            warn(
-                f"{source}: slightly negative solar, first at {block.time[(pv < 0).any(axis=1).argmax()]}, is clipped to 0."
-            )
+            clipped, first = True, block.time[(pv < 0).any(axis=1).argmax()]
+            warn(f"{source}: slightly negative solar, first at {first}, is clipped to 0.")
         pv[pv < 0] = 0.0
         for (quantity, size), part in zip(sizes.items(), parts, strict=True):
             peak = np.nansum(abs(part), axis=1).max()
             if size and peaks[quantity] <= _WRONG_UNITS * size < peak:
-                warn(
-                    f"{source}: {quantity} reaches {peak / size:,.0f} times the feeder's own. Check the units (W for kW?)."
-                )
+                warn(f"{source}: {quantity} reaches {peak / size:,.0f} times the feeder's own. Check the units.")
             peaks[quantity] = max(peaks[quantity], peak)
         rows += len(theta)
         yield block
     if not rows and not live:
         raise InputError(f"{source}: there are no rows under the header.")
     if 0 < peaks["load_kw"] < nominal / (2 * _WRONG_UNITS):
-        warn(
-            f"{source}: load_kw stays under {peaks['load_kw'] / nominal:.2%} of the feeder's own. Check the units (MW for kW?)."
-        )
+        warn(f"{source}: load_kw stays under {1 / (2 * _WRONG_UNITS):.1%} of the feeder's own. Check the units.")

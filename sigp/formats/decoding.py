@@ -43,3 +43,11 @@ def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
                 yield line.rstrip("\x1a")
     except UnicodeError as error:
         raise InputError(f"{path}: not text in a known encoding. Pass --encoding, or save it as UTF-8.") from error
+
+
+def read_text(path: Path) -> str:
+    """A whole network model. Only its comments are likely to be outside ASCII, so an odd code page passes."""
+    try:
+        return path.read_text(encoding=_find_encoding(path))
+    except UnicodeError:
+        return path.read_text(encoding="cp1252", errors="replace")

@@ -13,6 +13,7 @@ from sigp.formats.cells import text
 from sigp.formats.series import Instants
 from sigp.formats.table import Block, Table
 from sigp.formats.times import TIME_HEADINGS, as_dates, read_times, time_columns
+from sigp.formats.wide_form import check_labels
 from sigp.grid.feeder import Feeder
 
 QUANTITIES = ("load_kw", "load_kvar", "pv_kw")
@@ -45,8 +46,7 @@ class LongForm:
 
     def _store(self, block: Block) -> None:
         buses, labels = self._buses(block), read_times(block, self._time_columns)
-        if "" in labels:
-            raise self._table.error(block.numbers[labels.index("")], self._time_columns[0], "the cell is empty.")
+        check_labels(self._table, block, labels, self._time_columns[0])
         values = self._table.read_numbers(block, [self._positions[name] for name in self._quantities], gaps=True)
         instants, waiting = np.empty(len(buses), dtype=int), np.arange(len(buses))
         for again in (False, True):

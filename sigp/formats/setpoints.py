@@ -7,7 +7,7 @@ import numpy as np
 from sigp.errors import InputError, name_some
 from sigp.formats.series import Instants
 from sigp.formats.table import Dialect, TableSource, open_table
-from sigp.formats.times import TIME_HEADINGS, as_dates
+from sigp.formats.times import TIME_HEADINGS, same_time
 from sigp.formats.wide_form import WideForm
 from sigp.grid.feeder import Feeder
 
@@ -32,16 +32,9 @@ def pair_setpoints(
         for n, expected in enumerate(block.time):
             if (row := next(rows, None)) is None:
                 raise InputError(f"{table.name}: it has fewer rows than the conditions; none is for {expected}.")
-            if same_times and not _same_time(row[0], expected):
+            if same_times and not same_time(row[0], expected):
                 raise InputError(f"{table.name}: a row for {row[0]} stands where the conditions have {expected}.")
             setpoints[n] = row[1]
         yield block, setpoints
     if next(rows, None) is not None:
         raise InputError(f"{table.name}: it has more rows than the conditions.")
-
-
-def _same_time(one: str, other: str) -> bool:
-    if one == other:
-        return True
-    first, second = as_dates([one]), as_dates([other])
-    return first is not None and first.equals(second)

@@ -73,3 +73,11 @@ def positions(labels: Sequence[str]) -> np.ndarray:
     if dates is not None and dates.is_unique and (dates.is_monotonic_increasing or dates.is_monotonic_decreasing):
         return abs((dates - dates[0]).total_seconds().to_numpy())
     return np.arange(len(labels), dtype=float)
+
+
+def same_time(one: str, other: str) -> bool:
+    """Whether two labels are one, or two spellings of one date."""
+    if one == other:
+        return True
+    first, second = as_dates([one]), as_dates([other])
+    return first is not None and first.equals(second)

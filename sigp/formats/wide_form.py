@@ -25,7 +25,7 @@ class WideForm:
 
     def __init__(self, table: Table, feeder: Feeder, quantities: Sequence[str]) -> None:
         self._table, self._time_columns = table, time_columns(table)
-        self._check_length(table.estimated_rows // 2)
+        check_length(table, table.estimated_rows // 2)
         finder, found = BusFinder(feeder), {}
         for column, (quantity, name, _) in enumerate(table.headings):
             if quantity in quantities and name:
@@ -37,23 +37,15 @@ class WideForm:
         self.columns, self._positions = list(found), list(found.values())
         self.unread = set(range(len(table.header))) - {*self._positions, *self._time_columns}
 
-    def _check_length(self, rows: int) -> None:
-        if rows > MAX_INSTANTS:
-            raise InputError(f"{self._table.name}: more rows than the limit of {MAX_INSTANTS:,} instants.")
-
     def instants(self, *, gaps: bool) -> Iterator[Instants]:
         """Blocks with the values of `columns`. A gap is NaN if `gaps`, and otherwise an error."""
         rows = 0
         for block in self._table.blocks():
-            self._check_length(rows := rows + len(block.numbers))
+            check_length(self._table, rows := rows + len(block.numbers))
             yield self._read(block, gaps)
 
     def _read(self, block: Block, gaps: bool) -> Instants:
-        time = read_times(block, self._time_columns)
-        for row, label in zip(block.numbers, time, strict=True):
-            if not label or is_total(label):
-                cause = f'"{label}" is a summary, not an instant. Delete the row.' if label else "the cell is empty."
-                raise self._table.error(row, self._time_columns[0], cause)
+        time = check_labels(self._table, block, read_times(block, self._time_columns), self._time_columns[0])
         return Instants(time, self._table.read_numbers(block, self._positions, gaps=gaps, advice=FILL_ADVICE))
 
     def instants_or_nan(self) -> Iterator[Instants]:
@@ -76,3 +68,18 @@ class WideForm:
         if block.overlong.any():
             raise InputError(f"{self._table.name}, row {block.numbers[0]}: more cells than the header has.")
         return self._read(block, False)
+
+
+def check_length(table: Table, rows: int) -> None:
+    """Refuse a series past the limit."""
+    if rows > MAX_INSTANTS:
+        raise InputError(f"{table.name}: more rows than the limit of {MAX_INSTANTS:,} instants.")
+
+
+def check_labels(table: Table, block: Block, labels: list[str], column: int) -> list[str]:
+    """Refuse a row without a time, and a spreadsheet's row of totals."""
+    for row, label in zip(block.numbers, labels, strict=True):
+        if not label or is_total(label):
+            cause = f'"{label}" is a summary, not an instant. Delete the row.' if label else "the cell is empty."
+            raise table.error(row, column, cause)
+    return labels

@@ -26,9 +26,10 @@ OPTIONAL_COLUMNS = {
     "pv_kvar": 0.0,
     "x": np.nan,
     "y": np.nan,
+    "v_error_pu": 0.0,
 }
 _POSITIVE = ("kv", "max_a", "ratio", "v_pu")
-_NOT_NEGATIVE = ("r_ohm", "inverter_kva", "pv_kw")
+_NOT_NEGATIVE = ("r_ohm", "inverter_kva", "pv_kw", "v_error_pu")
 _IDLE_AT_SUBSTATION = {"r_ohm": 0, "x_ohm": 0, "max_a": np.inf, "ratio": 1, "load_kw": 0, "load_kvar": 0}
 
 
@@ -56,6 +57,7 @@ class Feeder:
         pv_kvar: Its reactive output, likewise.
         x: A drawing coordinate, or NaN.
         y: The other one.
+        v_error_pu: How far the voltage of any phase was from this balanced model's, in the source.
     """
 
     bus: tuple[str, ...]
@@ -75,6 +77,7 @@ class Feeder:
     pv_kvar: np.ndarray
     x: np.ndarray
     y: np.ndarray
+    v_error_pu: np.ndarray
 
     @classmethod
     def from_columns(cls, columns: Mapping[str, Any], source: str = "the feeder") -> Feeder:

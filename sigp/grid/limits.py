@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sigp.errors import InputError
+from sigp.errors import InputError, warn
 from sigp.grid.compiling import in_place
 from sigp.grid.feeder import Feeder
 from sigp.grid.powerflow import PowerFlow
@@ -29,6 +29,14 @@ class Limits:
             )
         object.__setattr__(self, "v_min", float(self.v_min))
         object.__setattr__(self, "v_max", float(self.v_max))
+
+    def warn_of_imbalance(self, feeder: Feeder) -> None:
+        """Warn if the feeder's phases were found farther from its balanced model than a twentieth of the band."""
+        if (error := feeder.v_error_pu.max()) > (self.v_max - self.v_min) / 20:
+            warn(
+                f"Single phases of this feeder lie up to {error:.4f} pu from its balanced equivalent, which matters "
+                f"beside limits of {self.v_min:g} to {self.v_max:g} pu. They may break a limit that sigp finds met."
+            )
 
     def violation_pu(self, flow: PowerFlow) -> np.ndarray:
         """How far the worst voltage lies outside the band; 0 inside it."""

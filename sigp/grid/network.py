@@ -36,6 +36,7 @@ def per_unit(feeder: Feeder) -> Network:
     parent = np.array([0, *(feeder.index[name] for name in feeder.parent[1:])])
     buses = len(parent)
     children = csr_array((np.ones(buses - 1), (parent[1:], np.arange(1, buses))), shape=(buses, buses))
+    l_max = (feeder.max_a / base_amperes(feeder, base_kva)) ** 2
     inverter_bus = np.flatnonzero(feeder.inverter_kva)
     # Unsigned indices spare compiled code the test for negative ones.
     return Network(
@@ -46,7 +47,7 @@ def per_unit(feeder: Feeder) -> Network:
         g=feeder.shunt_kw / base_kva,
         b=feeder.shunt_kvar / base_kva,
         tap=feeder.ratio**2,
-        l_max=(feeder.max_a / base_amperes(feeder, base_kva)) ** 2,
+        l_max=np.where(l_max < 1e8, l_max, np.inf),  # 99999 A stands for no limit, and would only upset the solver
         inverter_bus=inverter_bus.astype(np.uint32),
         rating=feeder.inverter_kva[inverter_bus] / base_kva,
         v0=float(feeder.v_pu[0] ** 2),

@@ -1,10 +1,11 @@
 """Synthetic days of household load and solar, for a feeder that comes without meter data."""
 
+from collections.abc import Iterator
+from datetime import date
 from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
 from sigp.errors import InputError
 from sigp.grid.conditions import join_theta
@@ -13,6 +14,8 @@ from sigp.grid.feeder import Feeder
 Weather = Literal["sunny", "cloudy", "mixed"]
 
 OVERSIZING = 1.1  # an inverter's rating over its panels' peak, as in the paper
+NIGHT_DRAW = 0.05  # of its size: solar that reads less than this below zero is an idling inverter
+_MAX_DAYS = 3660
 _MINUTES = 24 * 60
 _HOUR = np.arange(_MINUTES) / 60
 _HOMES_PER_BUS = 20
@@ -43,37 +46,54 @@ def synthetic_conditions(
         hours: The part of each day to keep, both ends included.
         start: The first day's date, a label only.
     """
+    return pd.concat(synthetic_days(feeder, days, weather, seed, step_minutes, hours, start))
+
+
+def synthetic_days(
+    feeder: Feeder,
+    days: int = 1,
+    weather: Weather = "mixed",
+    seed: int = 0,
+    step_minutes: int = 1,
+    hours: tuple[float, float] = (0, 24),
+    start: str = "2024-06-01",
+) -> Iterator[pd.DataFrame]:
+    """`synthetic_conditions`, a day at a time."""
     if weather not in get_args(Weather):
         raise InputError(f'Unknown weather "{weather}"; choose from {", ".join(get_args(Weather))}.')
-    if days < 1 or step_minutes < 1 or seed < 0 or not 0 <= hours[0] <= hours[1] <= 24 or hours[0] == 24:
-        raise InputError("Days and step must be 1 or more, the seed 0 or more, and hours a span in 0 to 24.")
-    rng = np.random.default_rng(seed)
-    minutes = np.flatnonzero((hours[0] <= _HOUR) & (hours[1] >= _HOUR))[::step_minutes]
-    load, solar = [], []
-    for _ in range(days):
+    minutes = np.flatnonzero((hours[0] <= _HOUR) & (hours[1] >= _HOUR))
+    if not 1 <= days <= _MAX_DAYS or step_minutes < 1 or seed < 0 or not len(minutes):
+        raise InputError(
+            f"Days must be 1 to {_MAX_DAYS}, the step 1 or more, the seed 0 or more, and hours in 0 to 24."
+        )
+    try:
+        dates = pd.date_range(date.fromisoformat(start), periods=days)
+    except ValueError:
+        raise InputError(f'The start "{start}" is not a date such as 2024-06-01.') from None
+    rng, minutes = np.random.default_rng(seed), minutes[::step_minutes]
+    for midnight in dates:
         cover = {"sunny": 0.0, "cloudy": 0.6, "mixed": rng.uniform(0.1, 0.5)}[weather]
-        load.append(_household_shapes(rng, len(feeder.bus) - 1)[minutes])
-        solar.append(_solar_shapes(rng, len(feeder.inverters), cover)[minutes])
-    offsets = (_MINUTES * np.arange(days)[:, None] + minutes).ravel()
-    time = pd.Timestamp(start) + pd.to_timedelta(offsets, unit="min")
-    return scale_shapes(feeder, np.concatenate(load), np.concatenate(solar), time)
+        load, solar = _household_shapes(rng, len(feeder.bus) - 1), _solar_shapes(rng, len(feeder.inverters), cover)
+        time = (midnight + pd.to_timedelta(minutes, unit="min")).rename("time")
+        yield pd.DataFrame(scale_shapes(feeder, load[minutes], solar[minutes]), time, list(feeder.theta_names))
 
 
-def scale_shapes(feeder: Feeder, load: np.ndarray, solar: np.ndarray, time: pd.Index) -> pd.DataFrame:
-    """Conditions from shapes in which 1 is the nominal load, or the panels' peak.
+def scale_shapes(feeder: Feeder, load: np.ndarray, solar: np.ndarray) -> np.ndarray:
+    """theta from shapes in which 1 is the nominal load, or the panels' peak.
 
     A shape has one row an instant, and one column for each bus or inverter, or one for all.
     """
-    peak_kw = feeder.rating_kva / OVERSIZING
-    theta = join_theta(load * feeder.load_kw[1:], load * feeder.load_kvar[1:], solar * peak_kw)
-    return pd.DataFrame(theta, index=time.rename("time"), columns=list(feeder.theta_names))
+    return join_theta(load * feeder.load_kw[1:], load * feeder.load_kvar[1:], solar * feeder.rating_kva / OVERSIZING)
 
 
 def _wander(rng: np.random.Generator, length: int, count: int, minutes: float) -> np.ndarray:
     """Standard normal series that forget their past in about `minutes`."""
     memory = np.exp(-1 / minutes)
     shocks = rng.standard_normal((length, count)) * np.sqrt(1 - memory**2)
-    return lfilter([1.0], [1.0, -memory], shocks, axis=0, zi=memory * rng.standard_normal((1, count)))[0]
+    shocks[0] += memory * rng.standard_normal(count)
+    for minute in range(1, length):
+        shocks[minute] += memory * shocks[minute - 1]
+    return shocks
 
 
 def _household_shapes(rng: np.random.Generator, buses: int) -> np.ndarray:

@@ -38,14 +38,19 @@ class OPF:
                 "The feeder has no inverter, so there is nothing to set. "
                 "Give inverter_kva for some buses, or pass --inverters FILE."
             )
-        self.feeder = feeder
-        self.limits = Limits(v_min, v_max, free_substation)
+        self._pose(feeder, Limits(v_min, v_max, free_substation))
+        self.limits.warn_of_imbalance(feeder)
+
+    def _pose(self, feeder: Feeder, limits: Limits) -> None:
+        self.feeder, self.limits = feeder, limits
         self._located: dict[tuple[str, ...], tuple[tuple[str, ...], Targets]] = {}
 
     @classmethod
     def within(cls, feeder: Feeder, limits: Limits) -> "OPF":
-        """The OPF of a feeder under limits that are already bundled."""
-        return cls(feeder, limits.v_min, limits.v_max, free_substation=limits.free_substation)
+        """The OPF of a model or a dataset, given its `feeder` and `limits`."""
+        opf = cls.__new__(cls)  # the checks and warnings were made when the problem was first posed
+        opf._pose(feeder, limits)
+        return opf
 
     @cached_property
     def _solver(self) -> Solver:

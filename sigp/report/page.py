@@ -36,7 +36,7 @@ def _verdict(metrics: dict[str, Any]) -> tuple[str, str]:
     if statuses["certified"] < _ENOUGH_CERTIFIED * instants:
         return (
             "fair",
-            f"The controller is safe but often slow: {statuses['solved']:,} of {instants:,} instants needed the solver.",
+            f"The controller is safe but slow: {statuses['solved']:,} of {instants:,} instants needed the solver.",
         )
     return (
         "good",
