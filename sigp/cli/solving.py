@@ -19,7 +19,7 @@ from sigp.cli.options import (
 from sigp.formats.series import pick_rows
 from sigp.formats.writing import write_results
 from sigp.opf.batch import STATUSES, solve_many
-from sigp.opf.crosscheck import cross_check
+from sigp.opf.crosscheck import CrossCheck, cross_check
 from sigp.opf.solution import SUMMARY
 from sigp.surrogate.selection import even_rows
 
@@ -70,7 +70,7 @@ def check(
     """Compare the Jacobian with finite differences, cvxpylayers and the paper's route. Exit status 1 if they differ."""
     opf = limits.opf(source.read(feeder, reading))
     chosen, _ = pick_rows(reading.stream(conditions, opf.feeder), lambda rows: even_rows(rows, instants))
-    results = []
+    results: list[CrossCheck] = []
     with progress_bars() as show:
         for theta in chosen.values:
             show("Checking", len(results), len(chosen.time))

@@ -20,7 +20,7 @@ class Binding(NamedTuple):
     """Up to MOST limits, each written as an excess that must not be positive.
 
     Attributes:
-        count: How many are in use, shape (1,).
+        used: How many are in use, shape (1,).
         kind: V_MAX, V_MIN or CURRENT.
         bus: Where.
         multiplier: Not negative.
@@ -29,7 +29,7 @@ class Binding(NamedTuple):
         price_change: Their prices' response, likewise.
     """
 
-    count: np.ndarray
+    used: np.ndarray
     kind: np.ndarray
     bus: np.ndarray
     multiplier: np.ndarray
@@ -40,8 +40,8 @@ class Binding(NamedTuple):
 
 def empty_binding(network: Network) -> Binding:
     """Room for the limits of one instant."""
-    indices = np.zeros(1, np.int64), *np.zeros((2, MOST), np.uint32)
-    return Binding(*indices, np.zeros(MOST), *np.zeros((3, MOST, 2 * len(network.rating))))
+    kind, bus = np.zeros((2, MOST), np.uint32)
+    return Binding(np.zeros(1, np.int64), kind, bus, np.zeros(MOST), *np.zeros((3, MOST, 2 * len(network.rating))))
 
 
 @inner
@@ -65,7 +65,7 @@ def price_limits(network: Network, binding: Binding, prices: Prices, share: floa
     """Give the prices this share of the multipliers."""
     for n in range(len(network.parent)):
         prices.on_voltage[n] = prices.on_current[n] = 0.0
-    for k in range(binding.count[0]):
+    for k in range(binding.used[0]):
         _price_limit(network, prices, binding.kind[k], binding.bus[k], share * binding.multiplier[k])
 
 
@@ -84,7 +84,7 @@ def find_gradient(network: Network, flow: Flow, binding: Binding, k: int, scratc
 @inner
 def release(binding: Binding, k: int) -> None:
     """Drop limit k; the last takes its place."""
-    last = binding.count[0] = binding.count[0] - 1
+    last = binding.used[0] = binding.used[0] - 1
     binding.kind[k], binding.bus[k] = binding.kind[last], binding.bus[last]
     binding.multiplier[k] = binding.multiplier[last]
     for j in range(binding.gradient.shape[1]):
@@ -95,7 +95,7 @@ def release(binding: Binding, k: int) -> None:
 @inner
 def _holds(binding: Binding, kind: int, bus: int) -> bool:
     held = False
-    for k in range(binding.count[0]):
+    for k in range(binding.used[0]):
         held |= (binding.kind[k] == kind) & (binding.bus[k] == bus)
     return held
 
@@ -119,10 +119,10 @@ def admit_most_broken(
             broken = excess(network, band, flow, CURRENT, n) + rise - _LINEAR_DOUBT * abs(rise)
             if broken > worst and not _holds(binding, CURRENT, n):
                 worst, worst_kind, worst_bus = broken, CURRENT, n
-    k = binding.count[0]
+    k = binding.used[0]
     if worst_kind < 0 or k == MOST:
         return False
-    binding.kind[k], binding.bus[k], binding.multiplier[k], binding.count[0] = worst_kind, worst_bus, 0.0, k + 1
+    binding.kind[k], binding.bus[k], binding.multiplier[k], binding.used[0] = worst_kind, worst_bus, 0.0, k + 1
     return True
 
 

@@ -72,7 +72,7 @@ def _improve(plant: Plant, theta: np.ndarray, setpoints: np.ndarray) -> tuple[in
     network, band, flow, prices, binding = plant.network, plant.band, plant.flow, plant.prices, plant.work.binding
     flat_start(network, flow)
     reset_prices(network, prices, 1.0)
-    binding.count[0] = 0
+    binding.used[0] = 0
     for corrections in range(_MAX_CORRECTIONS + 1):
         set_demand(network, flow, theta, setpoints)
         rough = _ROUGH if corrections < 3 else _FINE
@@ -87,7 +87,7 @@ def _improve(plant: Plant, theta: np.ndarray, setpoints: np.ndarray) -> tuple[in
             if gap <= 0.99 * allowed:  # the optimum's losses may be a little lower than these
                 return corrections, gap
         worth = 0.0
-        for k in range(binding.count[0]):
+        for k in range(binding.used[0]):
             worth += binding.multiplier[k]
         margin = min(0.2 * allowed / (worth + 1e-12), _LARGEST_MARGIN)
         correct(network, band, flow, prices, plant.work, setpoints, plant.pv, corrections == 0, margin)

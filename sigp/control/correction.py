@@ -30,33 +30,33 @@ class Work(NamedTuple):
     """What a correction keeps and needs. Vectors have the setpoints' shape (2G,).
 
     Attributes:
+        face: Each inverter's face.
+        system: The multipliers' equations, with their right side as the last column.
         move: The correction.
         price: Each inverter's prices after it.
         base_price: Its prices before it, were no limit priced.
         base_move: The correction, were no limit priced.
         base_change: The change of prices that goes with that.
-        face: Each inverter's face.
-        system: The multipliers' equations, with their right side as the last column.
     """
 
     binding: Binding
     circuit: Circuit
     scratch_prices: Prices
     scratch_flow: Flow
+    face: np.ndarray
+    system: np.ndarray
     move: np.ndarray
     price: np.ndarray
     base_price: np.ndarray
     base_move: np.ndarray
     base_change: np.ndarray
-    face: np.ndarray
-    system: np.ndarray
 
 
 def empty_work(network: Network) -> Work:
     """Room for the corrections of one instant."""
     count = len(network.rating)
     parts = empty_binding(network), empty_circuit(network), empty_prices(network), empty_flow(network)
-    return Work(*parts, *np.zeros((5, 2 * count)), np.zeros(count, np.int64), np.zeros((MOST, MOST + 1)))
+    return Work(*parts, np.zeros(count, np.int64), np.zeros((MOST, MOST + 1)), *np.zeros((5, 2 * count)))
 
 
 @inner
@@ -80,7 +80,7 @@ def correct(
             break
         reduce_circuit(network, work.circuit)
         respond(network, work.circuit, work.base_move, work.base_change)
-        for k in range(work.binding.count[0]):
+        for k in range(work.binding.used[0]):
             _respond_to_limit(network, work, k)
         _settle_limits(network, band, flow, work, margin)
     count = len(pv)
@@ -109,7 +109,7 @@ def _prepare(network: Network, flow: Flow, prices: Prices, work: Work) -> None:
         work.price[i], work.price[count + i] = prices.alpha[n], prices.beta[n]
     for j in range(2 * count):
         work.move[j], work.base_price[j] = 0.0, work.price[j]
-    for k in range(binding.count[0]):
+    for k in range(binding.used[0]):
         find_gradient(network, flow, binding, k, work.scratch_prices)
         for j in range(2 * count):
             work.base_price[j] += binding.multiplier[k] * binding.gradient[k, j]
@@ -172,14 +172,14 @@ def _settle_limits(network: Network, band: Band, flow: Flow, work: Work, margin:
         capped = _take_multipliers(work)
         if capped or not admit_most_broken(network, band, flow, binding, work.move, work.scratch_flow):
             return
-        find_gradient(network, flow, binding, binding.count[0] - 1, work.scratch_prices)
-        _respond_to_limit(network, work, binding.count[0] - 1)
+        find_gradient(network, flow, binding, binding.used[0] - 1, work.scratch_prices)
+        _respond_to_limit(network, work, binding.used[0] - 1)
 
 
 @inner
 def _solve_multipliers(network: Network, band: Band, flow: Flow, work: Work, margin: float) -> None:
     """The multipliers that bring every binding excess to -margin, into the last column of `system`."""
-    binding, system, count = work.binding, work.system, work.binding.count[0]
+    binding, system, count = work.binding, work.system, work.binding.used[0]
     for k in range(count):
         for j in range(k, count):
             system[k, j] = -_dot(binding.gradient[k], binding.move[j])
@@ -202,11 +202,11 @@ def _solve_multipliers(network: Network, band: Band, flow: Flow, work: Work, mar
 def _first_to_pull(work: Work) -> int:
     """On the way to the solved multipliers, the first that reaches zero, or -1. The others move that far."""
     multiplier, solved, first, reach = work.binding.multiplier, work.system[:, MOST], -1, 1.0
-    for k in range(work.binding.count[0]):
+    for k in range(work.binding.used[0]):
         if solved[k] < 0 and multiplier[k] <= reach * (multiplier[k] - solved[k]):
             first, reach = k, multiplier[k] / (multiplier[k] - solved[k])
     if first >= 0:
-        for k in range(work.binding.count[0]):
+        for k in range(work.binding.used[0]):
             multiplier[k] = max(multiplier[k] + reach * (solved[k] - multiplier[k]), 0.0)
     return first
 
@@ -217,12 +217,12 @@ def _take_multipliers(work: Work) -> bool:
     binding, solved, largest = work.binding, work.system[:, MOST], _LARGEST_PRICE_STEP
     for j in range(len(work.move)):
         work.move[j], work.price[j] = work.base_move[j], work.base_price[j] + work.base_change[j]
-    for j in range(len(work.move) if binding.count[0] else 0):
+    for j in range(len(work.move) if binding.used[0] else 0):
         step = 0.0
-        for k in range(binding.count[0]):
+        for k in range(binding.used[0]):
             step += (solved[k] - binding.multiplier[k]) * binding.gradient[k, j]
         largest = max(largest, abs(step))
-    for k in range(binding.count[0]):
+    for k in range(binding.used[0]):
         multiplier = binding.multiplier[k] + _LARGEST_PRICE_STEP / largest * (solved[k] - binding.multiplier[k])
         binding.multiplier[k] = multiplier
         for j in range(len(work.move)):

@@ -35,5 +35,5 @@ class Fallback:
     def _decision(self, serving: np.ndarray, flow: PowerFlow, gap_kw: float) -> Decision:
         setpoints, v_pu = np.zeros(2 * len(self._in_service)), flow.v_pu[1:]
         setpoints[np.tile(self._in_service, 2)] = serving
-        figures = map(float, (gap_kw, flow.import_kw, flow.loss_kw, v_pu.min(), v_pu.max()))
+        figures = gap_kw, float(flow.import_kw), float(flow.loss_kw), float(v_pu.min()), float(v_pu.max())
         return Decision("infeasible" if np.isnan(gap_kw) else "solved", setpoints, 0, *figures)

@@ -34,7 +34,8 @@ class Circuit(NamedTuple):
 def empty_circuit(network: Network) -> Circuit:
     """Room for one circuit."""
     buses, inverters = len(network.parent), len(network.rating)
-    return Circuit(*map(np.zeros, [buses, (inverters, 3), (buses, 3), (buses, 3), (buses, 2)]))
+    shapes = (buses,), (inverters, 3), (buses, 3), (buses, 3), (buses, 2)
+    return Circuit(*(np.zeros(shape) for shape in shapes))
 
 
 @inner

@@ -46,7 +46,7 @@ def fill_gaps(blocks: Iterable[Instants], fill: Fill, source: str, names: Sequen
             yield done
         elif held.values.size > _MAX_HELD_CELLS:
             raise InputError(
-                f'{source}: "{names[open_rows.argmax()]}" has a gap too long to fill, from {held.time[0]}.'
+                f'{source}: "{names[int(open_rows.argmax())]}" has a gap too long to fill, from {held.time[0]}.'
             )
     if held is not None and len(held.time) > sent:
         if (empty := np.isnan(held.values).all(axis=0)).any():

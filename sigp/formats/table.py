@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from sigp.formats.decoding import read_lines
 from sigp.formats.workbook import sheet_heads, sheet_rows
 from sigp.storage import PathLike
 
-TableSource = PathLike | pd.DataFrame
+TableSource: TypeAlias = PathLike | pd.DataFrame
 Row = tuple[int, Sequence[Any]]
 Recognizer = Callable[[str], bool]
 
@@ -55,12 +55,8 @@ class Table:
     """A header, and the rows under it, which can be read once."""
 
     def __init__(self, name: str, header: Sequence[Any], rows: Iterator[Row], numbers: Numbers) -> None:
-        self.name, self.header, self.numbers, self._rows = (
-            name,
-            [text(cell) for cell in header],
-            numbers,
-            rows,
-        )
+        self.name, self.numbers, self._rows = name, numbers, rows
+        self.header = [text(cell) for cell in header]
         self.headings = [heading(cell) for cell in header]
         self.estimated_rows = 0
         self.block_rows = max(_BLOCK_CELLS // len(header), 1)

@@ -36,7 +36,7 @@ def maximize(
                 method="L-BFGS-B",
                 bounds=[ranges[parameter] for parameter in free for _ in range(parameter.numel())],
                 options={"maxiter": iterations, "ftol": 1e-7},
-                callback=callback and (lambda _: callback()),
+                callback=None if callback is None else lambda _: callback(),
             )
         vector_to_parameters(torch.tensor(best.x), free)
     with torch.no_grad():

@@ -71,7 +71,8 @@ class RadialCovariance(_PointPairs):
 
     def _diagonal(self) -> Tensor:
         x1, x2, k, a, b, *parts = self.matrices
-        return radial_diagonal(x1 - x2, *(part.diagonal(dim1=-2, dim2=-1) for part in (k, a, b)), Metric(*parts))
+        k, a, b = (part.diagonal(dim1=-2, dim2=-1) for part in (k, a, b))
+        return radial_diagonal(x1 - x2, k, a, b, Metric(*parts))
 
 
 def radial_diagonal(d: Tensor, k: Tensor, a: Tensor, b: Tensor, metric: Metric) -> Tensor:

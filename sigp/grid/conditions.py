@@ -1,6 +1,6 @@
 """theta, the loads and available solar of one instant: its order and its checks."""
 
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from sigp.grid.feeder import Feeder
 
 LARGEST = 1e12  # kW or kvar; anything past it is a marker or a mistake
 
-Conditions = ArrayLike | pd.DataFrame | pd.Series
+Conditions: TypeAlias = ArrayLike | pd.DataFrame | pd.Series
 Sliceable = TypeVar("Sliceable", bound=Any)
 
 

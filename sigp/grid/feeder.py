@@ -185,7 +185,7 @@ def _check_range(name: str, values: np.ndarray, bus: Sequence[str]) -> None:
     ]
     for applies, broken, rule in rules:
         if applies and broken.any():
-            n = broken.argmax()
+            n = int(broken.argmax())
             raise InputError(f'bus "{bus[n]}", column "{name}": {values[n]:g} {rule}.')
 
 

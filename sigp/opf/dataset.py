@@ -1,7 +1,7 @@
 """Instants labelled with their optima and sensitivities."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -66,7 +66,8 @@ class Dataset:
     def __add__(self, other: "Dataset") -> "Dataset":
         if (self.feeder, self.limits, self.outputs) != (other.feeder, other.limits, other.outputs):
             raise InputError("Datasets can be joined only if their feeders, limits and outputs are the same.")
-        return replace(self, **{name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in _ARRAYS})
+        joined = (np.concatenate([getattr(self, name), getattr(other, name)]) for name in _ARRAYS)
+        return Dataset(self.feeder, self.limits, self.outputs, *joined)
 
     def extend(self, conditions: Conditions, *, workers: Workers | None = None) -> "Dataset":
         """A new dataset with these instants labelled too."""
@@ -87,7 +88,7 @@ class Dataset:
 def load_dataset(path: PathLike) -> Dataset:
     """Open what `Dataset.save` wrote."""
     header, arrays = read_archive(path, *_FORMAT)
-    return Dataset(*restore_problem(header, str(path)), tuple(header["outputs"]), **arrays)
+    return Dataset(*restore_problem(header, str(path)), tuple(header["outputs"]), *(arrays[name] for name in _ARRAYS))
 
 
 def label(

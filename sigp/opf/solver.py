@@ -1,7 +1,7 @@
 """The road from an instant to its optimum, in per unit: relax, polish, and recover where needed."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ FEASIBLE = 1e-8  # how far a squared voltage, or a squared current over its limi
 _BOUND_ACCURACY = 1e-8
 
 # Polishing follows, so Clarabel's own refinement of each step would be work done twice.
-_BEFORE_POLISH = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
+_BEFORE_POLISH: dict[str, Any] = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
 
 
 class Optimum(NamedTuple):

@@ -201,9 +201,8 @@ def _add_elements(graph: Graph, dss: Any, voltages: Voltages) -> None:
             continue
         (own, forth), (back, far) = block
         z, shunt = 1 / far, own - forth * back / far
-        graph.branches.append(
-            Branch(names[buses][0], *buses, complex(max(z.real, 0.0), z.imag), round(abs(back / far), 12))
-        )
+        z, ratio = complex(max(z.real, 0.0), z.imag), round(abs(back / far), 12)
+        graph.branches.append(Branch(names[buses][0], buses[0], buses[1], z, ratio))
         graph.buses[buses[0]].shunt += shunt.conjugate() * (abs(shunt) > 1e-12 * abs(own))
         graph.record("elements side by side or in a bank, merged", *names[buses] if len(names[buses]) > 1 else ())
     graph.record(

@@ -10,4 +10,4 @@ class Matern52GradientKernel(RadialGradientKernel):
     Inputs (..., n, M) and (..., m, M) give an operator of shape (..., n (M + 1), m (M + 1)).
     """
 
-    profile = matern52
+    profile = staticmethod(matern52)
