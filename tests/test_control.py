@@ -3,12 +3,13 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import sigp
 from sigp.control.capability import best_value, project
 from sigp.control.prices import converge_prices, empty_prices, reset_prices
+from sigp.grid.concavity import concavity
 from sigp.grid.limits import overload
 from sigp.grid.network import per_unit
 from sigp.grid.sweeps import converge, empty_flow, flat_start, set_demand
@@ -39,11 +40,13 @@ def test_an_unseen_measured_day_is_certified_feasible_and_within_its_bounds(case
     decisions = [controller.step(row) for row in theta]
     assert np.mean([it.status == "certified" for it in decisions]) >= 0.99
     setpoints = np.array([it.setpoints for it in decisions])
-    voltages = pandapower_voltages(case.feeder, theta, setpoints)
+    flow = sigp.power_flow(case.feeder, theta, setpoints)
+    tightest = np.r_[flow.v_pu.min(axis=1).argsort()[:10], flow.v_pu.max(axis=1).argsort()[-10:]]
+    voltages = pandapower_voltages(case.feeder, theta[tightest], setpoints[tightest])
     assert case.opf.limits.v_min - 1e-6 <= voltages.min() <= voltages.max() <= case.opf.limits.v_max + 1e-6
     p, q = np.hsplit(setpoints, 2)
     assert ((p <= theta[:, 236:]) & (np.hypot(p, q) <= case.feeder.rating_kva * (1 + 1e-12))).all()
-    lost = sigp.power_flow(case.feeder, theta, setpoints).import_kw - case.tables[1].import_kw
+    lost = flow.import_kw - case.tables[1].import_kw
     assert (lost <= np.array([it.gap_kw for it in decisions]) + 5e-6).all()  # the reference has five decimals
 
 
@@ -71,6 +74,45 @@ def test_a_bad_model_far_from_its_training_never_gets_a_wrong_certificate(seed, 
     for start in (None, np.tile(feeder.rating_kva, 2) * rng.uniform(-2, 2, 2 * len(feeder.inverters))):
         theta = random_instant(feeder, rng) * rng.uniform(0.5, 1.5)
         assert_sound(opf, theta, controller.step(theta, start=start), gap)
+
+
+def behind_a_reactor(seed):
+    """Iron losses make a lower voltage worth having, and the relaxation gets it from a false current in the reactor."""
+    feeder = random_feeder(seed, 10, odd=False, drop=0.02)
+    table = feeder.to_frame().assign(parent=["reactor", *feeder.parent[1:]], shunt_kw=0.02 * feeder.load_kw)
+    table.loc[0, "x_ohm"] = 0.3 * feeder.x_ohm.mean()
+    table.loc[10] = ["reactor", "", feeder.kv[0], 0, 0, 0, 0, 0, 0]
+    return sigp.OPF(sigp.read_feeder(table)), np.random.default_rng(seed)
+
+
+def test_a_reactor_without_resistance_needs_no_solver():
+    opf, rng = behind_a_reactor(0)
+    theta = [random_instant(opf.feeder, rng, sun=0.3) for _ in range(10)]
+    controller = sigp.Controller(sigp.train(opf, theta[:3], 3))
+    solutions = [opf.solve(row) for row in theta]
+    assert any(it.status == "recovered" and 0 < it.gap_kw < 1e-3 * it.loss_kw for it in solutions)
+    for row in theta:
+        assert_sound(opf, row, decision := controller.step(row))
+        assert decision.status == "certified"
+
+
+@given(st.integers(0, 10**6))
+def test_no_feasible_state_lies_farther_under_the_tangent_than_the_concavity_says(seed):
+    feeder, rng = random_feeder(seed), np.random.default_rng(seed)
+    network, theta = per_unit(feeder), random_instant(feeder, rng)
+    angle = rng.uniform(0, 2 * np.pi) + np.array([[0], [np.pi]])
+    flow = sigp.power_flow(
+        feeder,
+        [theta] * 2,
+        np.hstack([np.cos(angle), np.sin(angle)]).repeat(len(network.rating), 1) * np.tile(feeder.rating_kva, 2),
+    )
+    assume(flow.converged.all())
+    v = flow.v_pu**2
+    (S, other), (u, moved) = (flow.flow_kw + 1j * flow.flow_kvar) / network.base_kva, network.tap * v[:, network.parent]
+    tangent = 2 * (S.conj() * other).real / u - abs(S / u) ** 2 * moved
+    for n in range(1, 12):
+        bound = concavity(network, v.min(), v.max(), theta, abs(S) ** 2 / u, -np.eye(12)[n], np.zeros(12))
+        assert 0 <= (abs(other) ** 2 / moved - tangent)[n] + 1e-12 <= bound + 2e-12
 
 
 def test_limits_of_every_kind_are_handled_without_the_solver():

@@ -40,7 +40,7 @@ def losses(network: Network, flow: Flow) -> float:
 def duality_gap(
     network: Network, band: Band, flow: Flow, prices: Prices, setpoints: np.ndarray, pv: np.ndarray
 ) -> float:
-    """The import less the Lagrangian's minimum: a bound on lost optimality, provided that `is_convex`.
+    """The import less the Lagrangian's minimum: with `grid.concavity`, a bound on lost optimality.
 
     The Lagrangian is stationary in the state, so it is least there if it is convex. What remains is the worth
     of each priced limit's slack, and what each inverter could still earn at its prices.
@@ -55,12 +55,3 @@ def duality_gap(
         alpha, beta = prices.alpha[network.inverter_bus[i]], prices.beta[network.inverter_bus[i]]
         gap += best_value(alpha, beta, pv[i], network.rating[i]) - alpha * setpoints[i] - beta * setpoints[count + i]
     return gap
-
-
-@in_place
-def is_convex(prices: Prices) -> bool:
-    """Whether no cone's multiplier is negative, or NaN."""
-    convex = True
-    for n in range(1, len(prices.nu)):
-        convex &= (prices.nu[n] >= 0) & (prices.on_current[n] >= 0)
-    return convex

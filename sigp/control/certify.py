@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sigp.control.binding import price_limits
-from sigp.control.certificate import Band, duality_gap, is_convex, losses, violation
+from sigp.control.certificate import Band, duality_gap, losses, violation
 from sigp.control.correction import Work, correct, empty_work
 from sigp.control.prices import Prices, converge_prices, empty_prices, reset_prices
 from sigp.grid.compiling import in_place, inner
+from sigp.grid.concavity import concavity
 from sigp.grid.limits import Limits, clip_to_capability
 from sigp.grid.network import Network
 from sigp.grid.sweeps import Flow, converge, empty_flow, flat_start, set_demand
@@ -83,8 +84,8 @@ def _improve(plant: Plant, theta: np.ndarray, setpoints: np.ndarray) -> tuple[in
             violation(network, band, flow) <= 0
             and duality_gap(network, band, flow, prices, setpoints, plant.pv) <= allowed
         ):
-            gap = _verdict(plant, setpoints, allowed)
-            if gap <= 0.99 * allowed:  # the optimum's losses may be a little lower than these
+            gap = _verdict(plant, theta, setpoints, 0.99 * allowed)  # the optimum's losses may be a little lower
+            if gap >= 0:
                 return corrections, gap
         worth = 0.0
         for k in range(binding.used[0]):
@@ -96,21 +97,23 @@ def _improve(plant: Plant, theta: np.ndarray, setpoints: np.ndarray) -> tuple[in
 
 
 @inner
-def _verdict(plant: Plant, setpoints: np.ndarray, allowed: float) -> float:
-    """The proven gap of the present setpoints; NaN if they are not feasible, or there is no proof."""
+def _verdict(plant: Plant, theta: np.ndarray, setpoints: np.ndarray, allowed: float) -> float:
+    """The proven gap of the present setpoints; NaN if they are not feasible, or no proof is good enough."""
     network, band, flow, prices = plant.network, plant.band, plant.flow, plant.prices
     tolerance = min(_FINE, 1e-3 * allowed)
     if not (converge(network, flow, tolerance) and violation(network, band, flow) <= 0):
         return np.nan
     # Where a limit makes power worthless the cones' multipliers are zero, give or take. Any multipliers
     # of the limits give a bound, and slightly smaller ones move the cones' to the safe side.
-    gap = np.nan
     for discount in (0.0, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3):
         price_limits(network, plant.work.binding, prices, 1 - discount)
-        if converge_prices(network, flow, prices, tolerance) and is_convex(prices):
-            gap = max(duality_gap(network, band, flow, prices, setpoints, plant.pv), 0.0) + _SWEEP_ERROR * tolerance
-            break
-    if discount:
-        price_limits(network, plant.work.binding, prices, 1.0)
-        converge_prices(network, flow, prices, tolerance)
-    return gap
+        if converge_prices(network, flow, prices, tolerance):
+            bend = concavity(network, band.low, band.high, theta, flow.l, prices.nu, plant.work.scratch_flow.l)
+            gap = duality_gap(network, band, flow, prices, setpoints, plant.pv) + bend + _SWEEP_ERROR * tolerance
+            if gap <= allowed:
+                return max(gap, 0.0)
+            if not bend:
+                break
+    price_limits(network, plant.work.binding, prices, 1.0)
+    converge_prices(network, flow, prices, tolerance)
+    return np.nan

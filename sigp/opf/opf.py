@@ -126,17 +126,16 @@ class OPF:
         network, groups = solver.network, solver.program.groups
         base, amperes = network.base_kva, base_amperes(self.feeder, network.base_kva)
         raw = point.y / solver.kkt.unit
-        u = network.tap[1:] * point.x[solver.program.layout.v][network.parent[1:]]
         factors = {
             "voltage_drop": base,
             "substation": 2 * base * np.sqrt(network.v0),
             "v_min": 2 * base * limits.v_min,
             "v_max": 2 * base * limits.v_max,
-            "line": 2 * base * u / amperes[1:] ** 2,
             "rating": network.rating,
         }
         multipliers = {name: raw[part] * factors.get(name, 1.0) for name, part in groups.items()}
         multipliers["balance_p"] += 1
+        multipliers["line"] = solver.line_multipliers(point) * base / amperes[1:] ** 2
         limited, by_line = np.isfinite(network.l_max), np.zeros(len(amperes))
         per_ampere = 2 * base * self.feeder.max_a[limited] / amperes[limited] ** 2
         by_line[limited] = multipliers.get("current", 0.0) * per_ampere

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sigp.grid.concavity import concavity
 from sigp.grid.conditions import split_theta
 from sigp.grid.feeder import Feeder
 from sigp.grid.limits import Limits, clip_to_capability
@@ -20,6 +21,7 @@ from sigp.opf.solution import Status
 
 FEASIBLE = 1e-8  # how far a squared voltage, or a squared current over its limit, may lie outside
 _BOUND_ACCURACY = 1e-8
+_NEAR_ENOUGH = 1e-3  # of the losses: a local optimum with a proven gap this small needs no search for a better one
 
 # Polishing follows, so Clarabel's own refinement of each step would be work done twice.
 _BEFORE_POLISH: dict[str, Any] = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
@@ -65,7 +67,7 @@ class Solver:
         if "Infeasible" not in relaxed.status and np.isfinite(relaxed.x).all():
             y = self.kkt.multipliers(relaxed.z, relaxed.x, right_side)
             found = self._finish(theta, self._settle(theta, relaxed.x), y, bound=-np.inf)
-            if found is not None and found.status == "optimal":
+            if found is not None and found.gap <= _NEAR_ENOUGH * self._losses(found):
                 return found
 
         relaxed = solve_relaxed(self._careful, right_side)
@@ -113,7 +115,8 @@ class Solver:
         if is_global(self.kkt, point):
             found = Optimum("optimal", point, polished.factor, 0.0)
         else:
-            found = self._local(point, bound)._replace(factor=polished.factor)
+            found = self._local(point, bound)
+            found = found._replace(factor=polished.factor, gap=min(found.gap, self._concavity(theta, point)))
         if is_kink(self.kkt, right_side, point):
             return found._replace(factor=None, note="A limit touches without binding: no derivative exists.")
         return found
@@ -122,6 +125,22 @@ class Solver:
         """A feasible point that its multipliers do not prove optimal. The relaxed bound may still do so."""
         gap = max(self.program.c @ point.x - bound, 0.0)
         return Optimum("optimal" if gap < _BOUND_ACCURACY else "recovered", point, None, gap)
+
+    def _concavity(self, theta: np.ndarray, point: Point) -> float:
+        """The gap that a polished point's own multipliers prove."""
+        network, limits = self.network, self.limits
+        l, nu = np.r_[0.0, point.x[self.program.layout.l]], np.r_[0.0, self.line_multipliers(point)]
+        return concavity(network, limits.v_min**2, limits.v_max**2, theta * network.base_kva, l, nu, np.zeros(len(l)))
+
+    def line_multipliers(self, point: Point) -> np.ndarray:
+        """The multipliers of the lines' equations in the form (P^2 + Q^2) / u = l."""
+        u = self.network.tap[1:] * point.x[self.program.layout.v][self.network.parent[1:]]
+        return 2 * u * (point.y / self.kkt.unit)[self.program.groups["line"]]
+
+    def _losses(self, found: Optimum) -> float:
+        assert found.point is not None
+        x, layout = found.point.x, self.program.layout
+        return max(self.network.r[1:] @ x[layout.l] + self.network.g @ x[layout.v], 0.0)
 
     def network_at(self, x: np.ndarray) -> Network:
         """The network, with the substation's voltage taken from x if it is a decision."""
