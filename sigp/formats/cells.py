@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ def text(cell: Any) -> str:
     """A cell as a name or a label. A spreadsheet's 7.0 is "7", and `as_text`'s guard is taken off."""
     if isinstance(cell, str):
         cell = cell.strip()
+        if not cell.isascii():  # what looks the same is the same
+            cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ")
         return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
     if is_empty(cell):
         return ""

@@ -1,12 +1,14 @@
 """From a file's bytes to lines of text."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from sigp.errors import InputError, warn
 
 MAX_LINE_CHARACTERS = 10**7
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,11 +25,13 @@ def _find_encoding(path: Path) -> str:
             return encoding
     if start.count(0) > len(start) // 4:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    if 0 in start[:8]:
+        raise InputError(f"{path}: not text in a known encoding. If it is text at all, pass --encoding.")
     return "utf-8-sig"
 
 
 def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
-    """A file's lines. One that should be UTF-8 and is not is read as Windows-1252, with a warning."""
+    """A file's lines. What should be UTF-8 and is not is read as Windows-1252, with a warning."""
     encoding = encoding or _find_encoding(path)
     lenient, warned = encoding == "utf-8-sig", False
     try:
@@ -35,8 +39,8 @@ def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
             while line := file.readline(MAX_LINE_CHARACTERS):
                 if len(line) == MAX_LINE_CHARACTERS:
                     raise InputError(f"{path}: a line is longer than the limit of {len(line):,} characters.")
-                if lenient and not line.isascii() and any("\udc80" <= it <= "\udcff" for it in line):
-                    line = line.encode(errors="surrogateescape").decode("cp1252")
+                if lenient and not line.isascii() and _NOT_UTF8.search(line):
+                    line = _NOT_UTF8.sub(lambda it: it[0].encode(errors="surrogateescape").decode("cp1252"), line)
                     if not warned:
                         warn(f"{path}: not UTF-8, so read as Windows-1252. If names look wrong, pass --encoding.")
                     warned = True

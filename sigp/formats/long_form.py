@@ -1,6 +1,7 @@
 """Conditions with a row for each time and bus, turned to a row for each time. The table waits on disk."""
 
 import tempfile
+import weakref
 from collections.abc import Iterator
 from typing import IO
 
@@ -38,9 +39,12 @@ class LongForm:
         self._instant_of: dict[tuple[str, bool], int] = {}  # by label, and whether it is the second time
         self._seen = np.zeros((0, len(feeder.bus)), dtype=bool)
         self._given = np.zeros((len(feeder.bus), len(self._quantities)), dtype=bool)
-        self._spool: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115 (`instants` closes it)
+        self._spool: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._spool.close)
         for block in table.blocks():
             self._store(block)
+        if not self._instant_of:
+            raise InputError(f"{table.name}: there are no rows under the header.")
         self._check_repeats()
         self.columns = [(self._quantities[k], feeder.bus[n]) for n, k in np.argwhere(self._given)]
 
@@ -107,8 +111,7 @@ class LongForm:
         if dates is not None and dates.is_unique:
             order = dates.argsort()
         size = max(_BLOCK_CELLS // self._given.size, 1)
-        with self._spool:
-            for start in range(0, len(order), size):
-                rows = order[start : start + size]
-                values = np.where(self._seen[rows][..., None], self._disk()[rows], np.nan)
-                yield Instants([labels[row] for row in rows], values[:, self._given])
+        for start in range(0, len(order), size):
+            rows = order[start : start + size]
+            values = np.where(self._seen[rows][..., None], self._disk()[rows], np.nan)
+            yield Instants([labels[row] for row in rows], values[:, self._given])

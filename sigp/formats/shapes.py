@@ -19,7 +19,8 @@ def conditions_from_shapes(
     feeder: Feeder, load: TableSource, solar: TableSource, dialect: Dialect, fill: Fill | None
 ) -> Iterator[Instants]:
     """Each shape is a table of `time` and one more column, in any unit. Its peak is the feeder's nominal value."""
-    (time, demand), (solar_time, sun) = (_read_shape(source, dialect, fill) for source in (load, solar))
+    time, demand = _read_shape(load, ("load", "demand"), dialect, fill)
+    solar_time, sun = _read_shape(solar, ("pv", "solar"), dialect, fill)
     if len(time) != len(solar_time):
         raise InputError(
             f"{load} has {len(time):,} rows and {solar} has {len(solar_time):,}. They need the same times."
@@ -36,12 +37,15 @@ def conditions_from_shapes(
         yield Instants(time[rows], scale_shapes(feeder, demand[rows], sun[rows].clip(0)))
 
 
-def _read_shape(source: TableSource, dialect: Dialect, fill: Fill | None) -> Instants:
+def _read_shape(source: TableSource, names: tuple[str, ...], dialect: Dialect, fill: Fill | None) -> Instants:
+    """Of several columns, the one whose heading starts with one of `names`."""
     table = open_table(source, dialect, TIME_HEADINGS.__contains__, "time and one column of values")
     times = time_columns(table)
     others = [n for n, (name, _, _) in enumerate(table.headings) if n not in times and name not in ("", "unnamed")]
+    if len(others) > 1:
+        others = [n for n in others if table.headings[n][0].startswith(names) and "kvar" not in table.headings[n][0]]
     if len(others) != 1:
-        raise InputError(f"{table.name}: a shape has one column beside its times, and this has {len(others)}.")
+        raise InputError(f'{table.name}: a shape needs one column beside its times, or one named "{names[0]}".')
     blocks, rows = [], 0
     for block in table.blocks():
         check_length(table, rows := rows + len(block.numbers))

@@ -1,0 +1,45 @@
+import ast
+from pathlib import Path
+
+import pytest
+
+import sigp
+import sigp.gp
+
+ROOT = Path(__file__).parents[1]
+OPEN_TO_ALL = {"errors", "lazy", "storage"}
+MAY_IMPORT = {"grid": set(), "gp": set(), "formats": {"grid"}, "opf": {"grid"}}
+for _package in ("surrogate", "control", "report", "cli"):
+    MAY_IMPORT[_package] = set(MAY_IMPORT)
+
+
+def nodes(folder):
+    return [node for path in folder.rglob("*.py") for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
+
+
+def imported(folder):
+    """The full name of everything of sigp's that the folder imports."""
+    names = [
+        f"{node.module}.{it.name}" if isinstance(node, ast.ImportFrom) else it.name
+        for node in nodes(folder)
+        if isinstance(node, ast.Import | ast.ImportFrom)
+        for it in node.names
+    ]
+    return {name for name in names if name.startswith("sigp.")}
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_imports_go_one_way(package):
+    used = {name.split(".")[1] for name in imported(ROOT / "sigp" / package)}
+    assert used <= {package, *MAY_IMPORT[package], *OPEN_TO_ALL}
+
+
+def test_experiments_use_the_public_names_alone():
+    assert imported(ROOT / "experiments") <= {f"sigp.gp.{name}" for name in sigp.gp.__all__}
+    attributes = [node.attr for node in nodes(ROOT / "experiments") if isinstance(node, ast.Attribute)]
+    assert not [name for name in attributes if name.startswith("_") and not name.startswith("__")]
+
+
+@pytest.mark.parametrize("package", [sigp, sigp.gp])
+def test_every_public_name_is_there_and_documented(package):
+    assert all(getattr(package, name).__doc__ for name in package.__all__)
