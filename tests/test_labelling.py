@@ -50,13 +50,13 @@ def test_a_dataset_feeds_a_data_loader(dataset):
 def test_an_interrupted_run_goes_on_from_what_it_had_finished(opf, theta, dataset, tmp_path, monkeypatch):
     workers, counts = sigp.Workers(jobs=1, checkpoint=tmp_path), []
 
-    def interrupt(count):
-        counts.append(count)
+    def interrupt(stage, done, total):
+        counts.append(done)
         if len(counts) == 3:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        sigp.label(opf, theta, workers=workers, advance=interrupt)
+        sigp.label(opf, theta, workers=workers, progress=interrupt)
     damaged = next(tmp_path.iterdir())
     damaged.write_bytes(damaged.read_bytes()[:-9])
     solved, solve = [], opf.solve
@@ -72,13 +72,13 @@ def test_a_killed_worker_loses_nothing(opf, theta, dataset, monkeypatch):
     monkeypatch.setattr(batch, "_CHUNK", 8)
     killed = []
 
-    def kill_one(_):
+    def kill_one(*_):
         children = [it for it in multiprocessing.active_children() if "Loky" in it.name]
         if children and not killed:
             killed.append(children[0].pid)
             os.kill(killed[0], signal.SIGKILL)
 
-    assert_same(sigp.label(opf, theta, workers=sigp.Workers(jobs=2), advance=kill_one), dataset)
+    assert_same(sigp.label(opf, theta, workers=sigp.Workers(jobs=2), progress=kill_one), dataset)
     assert killed
 
 
@@ -90,9 +90,9 @@ def test_a_dask_cluster_gives_the_same_labels_though_a_worker_is_killed(opf, the
     ) as cluster:
         victims = [cluster.workers[0].pid]
 
-        def kill_one(_):
+        def kill_one(*_):
             if victims:
                 os.kill(victims.pop(), signal.SIGKILL)
 
-        labels = sigp.label(opf, theta, workers=sigp.Workers(scheduler=cluster.scheduler_address), advance=kill_one)
+        labels = sigp.label(opf, theta, workers=sigp.Workers(scheduler=cluster.scheduler_address), progress=kill_one)
     assert_same(labels, dataset)

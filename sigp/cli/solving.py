@@ -18,7 +18,7 @@ from sigp.cli.options import (
 )
 from sigp.formats.series import pick_rows
 from sigp.formats.writing import write_results
-from sigp.opf.batch import STATUSES, solve_many
+from sigp.opf.batch import STATUSES, shifted, solve_many
 from sigp.opf.crosscheck import CrossCheck, cross_check
 from sigp.opf.solution import SUMMARY
 from sigp.surrogate.selection import even_rows
@@ -41,15 +41,10 @@ def solve(
     blocks = reading.stream(conditions, opf.feeder)
     names = opf.feeder.setpoint_names + (f"v_pu:{opf.feeder.bus[0]}",) * limits.free_substation
     statuses: Counter[str] = Counter()
-    done = 0
     with write_results(out, ["time", "status", *names, *SUMMARY]) as writer, progress_bars(shown=out != "-") as show:
-
-        def advance(count: int) -> None:
-            nonlocal done
-            show("Solving OPFs", done := done + count, statuses.total() + len(block.time))
-
         for block in blocks:
-            solved = solve_many(opf, block.values, names, jacobian=False, workers=workers, advance=advance)
+            progress = shifted(show, statuses.total(), statuses.total() + len(block.time))
+            solved = solve_many(opf, block.values, names, jacobian=False, workers=workers, progress=progress)
             writer.write(np.hstack([solved.values, solved.summary]), block.time, STATUSES[solved.status])
             statuses.update(STATUSES[solved.status])
     workers.clear_checkpoint()

@@ -92,7 +92,7 @@ class GradientGP(gpytorch.models.GP):
         noise, kernel, samples = Noise(*self.log_noise.exp()), self.kernel, self._samples
         if isinstance(kernel, RandomFeatureGradientKernel):
             return FeatureSolver(samples, kernel, noise)
-        profile, metric = type(kernel).profile, kernel.metric(samples.x.shape[1])
+        profile, metric = kernel.profile, kernel.metric(samples.x.shape[1])
         if self.solver_name == "experts":
             return ExpertsSolver(samples, self._partition, profile, metric, noise)
         return StructuredSolver(samples, profile, metric, noise)

@@ -59,13 +59,8 @@ def as_theta(conditions: Conditions, feeder: Feeder) -> np.ndarray:
     bad = first_bad_entry(theta.reshape(-1, theta.shape[-1]), len(feeder.rating_kva))
     if bad >= 0:
         (row, column), value = divmod(bad, theta.shape[-1]), theta.flat[bad]
-        cause = (
-            "is negative"
-            if abs(value) < LARGEST
-            else "is out of range"
-            if np.isfinite(value)
-            else "is not a finite number"
-        )
+        too_large = "is out of range" if np.isfinite(value) else "is not a finite number"
+        cause = "is negative" if abs(value) < LARGEST else too_large
         place = f"instant {row}, " if theta.ndim == 2 else ""
         raise InputError(f'Conditions, {place}"{feeder.theta_names[column]}": {value} {cause}.')
     return theta

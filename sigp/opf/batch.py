@@ -18,6 +18,7 @@ from sigp.opf.opf import OPF
 from sigp.opf.solution import SUMMARY, Status
 from sigp.storage import PathLike, read_archive, write_archive
 
+Progress = Callable[[str, int, int], None]  # a stage's name, how much of it is done, and its size
 STATUSES = np.array(get_args(Status))
 
 _CHUNK = 32
@@ -26,6 +27,11 @@ _WORTH_WORKERS_SECONDS = 4.0  # about what starting them costs
 _ATTEMPTS_WITHOUT_PROGRESS = 3
 _CHECKPOINT = ("sigp checkpoint", 1)
 _worker = threading.local()
+
+
+def shifted(progress: Progress | None, before: int, total: int) -> Progress | None:
+    """The progress of a part of the work, told as that of the whole."""
+    return None if progress is None else lambda stage, done, _: progress(stage, before + done, total)
 
 
 class Solved(NamedTuple):
@@ -77,9 +83,9 @@ def solve_many(
     *,
     jacobian: bool,
     workers: Workers,
-    advance: Callable[[int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Solved:
-    """Solve every row of theta. `advance` is told how many more are done."""
+    """Solve every row of theta."""
     job = _Job(opf, targets, jacobian)
     solved = _empty(job, theta)
     size = int(np.clip(_CHUNK_BYTES // max(solved.jacobians[:1].nbytes, 1), 1, _CHUNK))
@@ -89,9 +95,9 @@ def solve_many(
     def keep(start: int, chunk: Solved) -> None:
         for whole, part in zip(solved, chunk, strict=True):
             whole[start : start + size] = part
-        done = pending.pop(start)
-        if advance is not None:
-            advance(len(done))
+        del pending[start]
+        if progress is not None:
+            progress("Solving OPFs", len(theta) - sum(map(len, pending.values())), len(theta))
 
     for start, path in files.items():
         with suppress(InputError):  # a missing or damaged chunk is solved again

@@ -1,6 +1,6 @@
 """Instants labelled with their optima and sensitivities."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,7 @@ from sigp.errors import InputError
 from sigp.grid.conditions import Conditions, as_theta
 from sigp.grid.feeder import Feeder
 from sigp.grid.limits import Limits
-from sigp.opf.batch import STATUSES, Workers, solve_many
+from sigp.opf.batch import STATUSES, Progress, Workers, solve_many
 from sigp.opf.opf import OPF
 from sigp.opf.stored import describe_problem, restore_problem
 from sigp.opf.targets import SETPOINTS, expand_targets
@@ -97,7 +97,7 @@ def label(
     *,
     targets: str | Iterable[str] = (),
     workers: Workers | None = None,
-    advance: Callable[[int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Dataset:
     """Solve and differentiate the OPF at every instant.
 
@@ -106,11 +106,11 @@ def label(
         conditions: Shape (T, M).
         targets: Quantities to label beside the setpoints, as in `OPF.solve`.
         workers: Where to solve. Default: all cores, with no checkpoint.
-        advance: Called with the number of instants that have just been finished.
+        progress: Called with a stage's name, how much of it is done, and its size.
     """
     theta = np.atleast_2d(as_theta(conditions, opf.feeder))
     outputs = expand_targets(opf.feeder, (*SETPOINTS, *expand_targets(opf.feeder, targets)))
-    solved = solve_many(opf, theta, outputs, jacobian=True, workers=workers or Workers(), advance=advance)
+    solved = solve_many(opf, theta, outputs, jacobian=True, workers=workers or Workers(), progress=progress)
     status = STATUSES[solved.status]
     feasible = status != "infeasible"
     jacobians = solved.jacobians if feasible.all() else solved.jacobians[feasible]

@@ -105,12 +105,8 @@ class ConicLayer(torch.nn.Module):
         slope, curvature = tie_break(self._network, self._layout)
         cost, tied = _COST_SCALE * (problem.objective.expr + slope @ x), np.flatnonzero(curvature)
         if len(tied):
-            cost += (
-                _COST_SCALE
-                * curvature.max()
-                / 2
-                * cp.sum_squares(cp.multiply(np.sqrt(curvature[tied] / curvature.max()), x[tied]))
-            )
+            squares = cp.sum_squares(cp.multiply(np.sqrt(curvature[tied] / curvature.max()), x[tied]))
+            cost += _COST_SCALE * curvature.max() / 2 * squares
         self._layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), problem.constraints), [theta], [x])
 
     def forward(self, theta: Tensor) -> Tensor:

@@ -8,13 +8,14 @@ from threadpoolctl import threadpool_limits
 
 from sigp.grid.bundled import bundled_feeder
 from sigp.grid.profiles import synthetic_conditions
+from sigp.opf.batch import Progress
 from sigp.opf.opf import OPF
 from sigp.report.evaluation import evaluate
 from sigp.report.metrics import relative_error
 from sigp.report.plots import plot_setpoints
 from sigp.report.timing import timed
 from sigp.storage import replacing
-from sigp.surrogate.training import Progress, train
+from sigp.surrogate.training import train
 
 
 class Score(NamedTuple):

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from sigp.errors import InputError
 from sigp.grid.conditions import Conditions, as_theta
 from sigp.grid.powerflow import power_flow, uncontrolled
 from sigp.grid.voltvar import volt_var
-from sigp.opf.batch import Workers, solve_many
+from sigp.opf.batch import Progress, Workers, solve_many
 from sigp.opf.linearized import LinearizedOPF
 from sigp.opf.opf import OPF
 from sigp.report.metrics import Run, coverage, judge
@@ -25,7 +26,6 @@ from sigp.report.timing import time_bare_solver, timed
 from sigp.storage import PathLike, replacing
 from sigp.surrogate.model import Model
 from sigp.surrogate.selection import even_rows
-from sigp.surrogate.training import Progress
 
 _TIMED_SOLVES = 20
 
@@ -75,18 +75,14 @@ def evaluate(
     theta, opf = np.atleast_2d(as_theta(conditions, feeder)), OPF.within(feeder, model.limits)
     if not len(theta):
         raise InputError("There are no instants to evaluate.")
+    workers = workers or Workers()
     count, some = len(feeder.inverters), theta[even_rows(len(theta), _TIMED_SOLVES)]
-    done: Counter[str] = Counter()
 
-    def advance(stage: str, instants: int = 1) -> None:
-        done[stage] += instants
-        if progress is not None:
-            progress(stage, done[stage], len(theta))
-
-    def each(stage: str) -> Any:
-        for row in theta:
+    def each(stage: str) -> Iterator[np.ndarray]:
+        for done, row in enumerate(theta, 1):
             yield row
-            advance(stage)
+            if progress is not None:
+                progress(stage, done, len(theta))
 
     def run(setpoints: Any, seconds: Any = ()) -> Run:
         setpoints = np.array(setpoints)[:, : 2 * count]
@@ -100,14 +96,7 @@ def evaluate(
         "volt_var": run(volt_var(feeder, theta)),
         "no_control": run(uncontrolled(feeder, theta)),
     }
-    exact = solve_many(
-        opf,
-        theta,
-        feeder.setpoint_names,
-        jacobian=False,
-        workers=workers or Workers(),
-        advance=lambda n: advance("Exact OPF", n),
-    )
+    exact = solve_many(opf, theta, feeder.setpoint_names, jacobian=False, workers=workers, progress=progress)
     runs["exact"] = optimum = run(exact.values, timed(lambda row: opf.solve(row, jacobian=False), some)[1])
 
     feasible, (mean, std) = optimum.flow.converged, model.predict(theta, return_std=True)

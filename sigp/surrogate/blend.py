@@ -63,13 +63,8 @@ def _least(values: np.ndarray) -> int:
 
 @compiled
 def _taylor_steps(blend: Blend, x: np.ndarray, near: np.ndarray) -> np.ndarray:
-    samples, values, slopes, output, start = (
-        blend.x,
-        blend.values,
-        blend.slopes,
-        blend.slope_output,
-        blend.slope_start,
-    )
+    samples, values = blend.x, blend.values
+    slopes, output, start = blend.slopes, blend.slope_output, blend.slope_start
     steps, move = np.empty((len(near), values.shape[1])), np.empty(len(x), np.float32)
     for k in range(len(near)):
         t = near[k]

@@ -145,13 +145,5 @@ def load(path: PathLike) -> Model:
     parts = tuple(_PARTS[kind].from_arrays(under(f"{n}/", arrays)) for n, kind in enumerate(header["parts"]))
     theta, values, infeasible = (arrays[name] for name in _SAMPLES)
     feeder, limits = restore_problem(header, str(path))
-    return Model(
-        feeder,
-        limits,
-        tuple(header["outputs"]),
-        theta,
-        values,
-        infeasible,
-        Settings(**header["settings"]),
-        parts,
-    )
+    outputs, settings = tuple(header["outputs"]), Settings(**header["settings"])
+    return Model(feeder, limits, outputs, theta, values, infeasible, settings, parts)

@@ -1,13 +1,13 @@
 """From an OPF and conditions to a model."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import groupby
 
 import numpy as np
 
 from sigp.errors import InfeasibleError, InputError, warn
 from sigp.grid.conditions import Conditions, as_theta
-from sigp.opf.batch import Workers
+from sigp.opf.batch import Progress, Workers, shifted
 from sigp.opf.dataset import Dataset, label
 from sigp.opf.opf import OPF
 from sigp.opf.targets import expand_targets
@@ -15,8 +15,6 @@ from sigp.surrogate.auto import fit_auto
 from sigp.surrogate.model import Model, Part
 from sigp.surrogate.selection import candidate_rows, label_actively
 from sigp.surrogate.settings import BUDGET, FEATURES, MAX_SAMPLES, Method, Select, Settings
-
-Progress = Callable[[str, int, int], None]
 
 
 def train(
@@ -56,14 +54,10 @@ def train(
     theta = theta[candidate_rows(len(theta), budget, select, seed)]
     names, solved = expand_targets(opf.feeder, targets), 0
 
-    def advance(count: int) -> None:
-        nonlocal solved
-        solved += count
-        if progress is not None:
-            progress("Solving OPFs", solved, budget)
-
     def label_rows(rows: np.ndarray) -> Dataset:
-        return label(opf, rows, targets=names, workers=workers, advance=advance)
+        nonlocal solved
+        before, solved = solved, solved + len(rows)
+        return label(opf, rows, targets=names, workers=workers, progress=shifted(progress, before, budget))
 
     dataset = label_rows(theta) if budget == len(theta) else label_actively(theta, budget, label_rows)
     return _fit(dataset, settings, progress)

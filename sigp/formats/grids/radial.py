@@ -127,10 +127,8 @@ def _tabulate(graph: Graph, root: str, feeding: dict[str, Branch]) -> Feeder:
         graph.record("load and generation at the substation, which cannot act on the feeder, left out", root)
         head.load, head.generation, head.inverter_kva = 0j, 0j, 0.0
     names = [root, *(name for name in graph.buses if name in feeding)]
-    buses, lines = (
-        [graph.buses[name] for name in names],
-        [Branch("", "", root, 0j), *map(feeding.__getitem__, names[1:])],
-    )
+    buses = [graph.buses[name] for name in names]
+    lines = [Branch("", "", root, 0j), *(feeding[name] for name in names[1:])]
 
     def column(things: Iterable[object], name: str) -> np.ndarray:
         return np.array([getattr(thing, name) for thing in things])

@@ -36,7 +36,7 @@ class GradientKernel(Kernel):
 class RadialGradientKernel(GradientKernel):
     """A kernel of the distance sqrt(d' A d), with A = diag(1 / lengthscale^2) + U U'.
 
-    A subclass gives its `profile`, a function as in `sigp.gp.formulas`.
+    A subclass gives its `profile`, a static method as in `sigp.gp.formulas`.
 
     Args:
         rank: The columns of U, learned as `metric_factor`. Above 0 it needs `ard_num_dims`.
@@ -63,7 +63,7 @@ class RadialGradientKernel(GradientKernel):
         metric = self.metric(x1.shape[-1])
         if diag:
             d = x1 - x2
-            return radial_diagonal(d, *type(self).profile((metric.times(d) * d).sum(-1), torch), metric)
+            return radial_diagonal(d, *self.profile((metric.times(d) * d).sum(-1), torch), metric)
         centre = x2.mean(-2, keepdim=True).detach()
-        k, a, b = type(self).profile(metric.squared_distance(x1, x2), torch)
+        k, a, b = self.profile(metric.squared_distance(x1, x2), torch)
         return RadialCovariance(x1 - centre, x2 - centre, k, a, b, *metric)
