@@ -2,7 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 
-.PHONY: demo test lint
+EXPERIMENTS := surface two_parameters accuracy training_size random_features clusters stress sample_efficiency gap_latency
+BENCHMARKS := labels likelihood models prediction controller grids
+
+.PHONY: demo test lint figures benchmarks
 
 demo: .venv/.base
 	$(BIN)/sigp demo --out demo
@@ -14,6 +17,13 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+figures: .venv/.dev
+	rm -rf .cache
+	for name in $(EXPERIMENTS); do echo $$name; $(BIN)/python -m experiments.$$name || exit; done
+
+benchmarks: .venv/.dev
+	for name in $(BENCHMARKS); do $(BIN)/python -m experiments.benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

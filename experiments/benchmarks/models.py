@@ -1,0 +1,80 @@
+"""The default model's accuracy, calibration and cost of training, beside its rivals."""
+
+import time
+
+import numpy as np
+import pandas as pd
+import typer
+
+import sigp
+from experiments.benchmarks.tools import CASES, in_fresh_process, memory_mb, show
+from experiments.common.labels import optima
+from experiments.common.measures import bare_us, error, latency_us
+from experiments.common.rivals import taylor_step
+from experiments.common.scenarios import random_feeder, reference_case, scenario
+from experiments.stress import two_days
+
+RUNS = "auto even 27,auto active 27,auto even 7,si-gp even 27,gp even 27,gp even 112"
+
+
+def accuracy(name: str, run: str, step: int) -> dict[str, float]:
+    (opf, *days), (method, select, budget) = reference_case(name, step), run.split()
+    model, figures = sigp.train(opf, days[0], int(budget), method=method, select=select), {}
+    for which, day in zip(("day 1", "day 2"), days, strict=True):
+        new = ~(day[:, None] == model.theta).all(axis=2).any(axis=1)
+        (mean, std), best = model.predict(day[new], return_std=True), optima(opf, day)[new]
+        miss, std = (np.hsplit(it, 2)[1] for it in (abs(mean - best), std))
+        figures |= {
+            f"{which}: reactive error (%)": error(mean, best),
+            f"{which}: active error (%)": error(mean, best, "active"),
+            f"{which}: 95 % intervals cover (%)": 100 * np.mean(miss <= 1.96 * std),
+            f"{which}: mean std over mean error": std.mean() / miss.mean(),
+        }
+    return figures
+
+
+def training(name: str, budget: int, step: int) -> dict[str, float]:
+    """On one thread, with the OPF compiled anew."""
+    opf, day, _ = reference_case(name, step)
+    took = latency_us(lambda _: sigp.train(sigp.OPF.within(opf.feeder, opf.limits), day, budget), range(3))
+    return {"seconds": took / 1e6, "in bare re-solves": took / bare_us(opf, day)}
+
+
+def against_taylor(seed: int, budget: int, step: int) -> dict[str, float]:
+    """A random feeder with synthetic days, by the unseen day's reactive error."""
+    opf = sigp.OPF(random_feeder(seed, 20 + 15 * (seed % 6), 12 + 4 * (seed % 6)), 0.97, 1.03)
+    seen, unseen = (
+        sigp.synthetic_conditions(opf.feeder, seed=2 * seed + it, hours=(7, 20), step_minutes=3 * step).to_numpy()
+        for it in (0, 1)
+    )
+    best, models = optima(opf, unseen), {it: sigp.train(opf, seen, budget, select=it) for it in ("even", "active")}
+    taylor = error(np.array(list(map(taylor_step(sigp.label(opf, models["even"].theta)), unseen))), best)
+    shares = {f"{name}, over Taylor": error(it.predict(unseen), best) / taylor for name, it in models.items()}
+    return {"buses": len(opf.feeder.bus), "Taylor step (%)": taylor, **shares}
+
+
+def stress_size(method: str) -> dict[str, float]:
+    opf, day, _ = scenario("heavy")
+    theta, began = np.vstack(two_days(day, 0)[:, ::5]), time.perf_counter()
+    sigp.train(opf, theta, len(theta), method=method, ard=method != "auto", workers=sigp.Workers(jobs=1))
+    return {"T": len(theta), "M": theta.shape[1], "seconds": time.perf_counter() - began, "peak (MB)": memory_mb()}
+
+
+def main(
+    cases: str = CASES,
+    runs: str = RUNS,
+    budget: int = 27,
+    feeders: int = 8,
+    stress: str = "auto,si-gp,rf-si-gp",
+    step: int = 1,
+) -> pd.DataFrame:
+    for name in cases.split(","):
+        show(f"Accuracy, {name}", {run: accuracy(name, run, step) for run in runs.split(",")})
+    show("Training, labels included", {name: training(name, budget, step) for name in cases.split(",")})
+    if stress:
+        show("The paper's stress size", {method: in_fresh_process(stress_size, method) for method in stress.split(",")})
+    return show("Other feeders", {seed: against_taylor(seed, budget, step) for seed in range(100, 100 + feeders)})
+
+
+if __name__ == "__main__":
+    typer.run(main)

@@ -1,0 +1,36 @@
+"""`model.predict` against the bare Clarabel re-solve, for one instant and for a whole day at once."""
+
+import numpy as np
+import pandas as pd
+import typer
+
+import sigp
+from experiments.benchmarks.tools import CASES, show
+from experiments.common.measures import bare_us, latency_us
+from experiments.common.scenarios import reference_case
+
+
+def speed(name: str, method: str, budget: int, step: int) -> dict[str, float]:
+    opf, seen, unseen = reference_case(name, step)
+    model = sigp.train(opf, seen, budget, method=method, select="active" if method == "auto" else "even")
+    rounds = [  # in turns, so that a busy spell slows all three alike
+        [bare_us(opf, unseen[turn:], 12), latency_us(model.predict, unseen), latency_us(model.predict, [unseen] * 3)]
+        for turn in range(7)
+    ]
+    bare, one, day = np.median(rounds, axis=0) / [1, 1, len(unseen)]
+    return {
+        "bare re-solve (µs)": bare,
+        "one instant (µs)": one,
+        "one instant, speed-up": bare / one,
+        "a day at once (µs an instant)": day,
+        "a day at once, speed-up": bare / day,
+    }
+
+
+def main(cases: str = CASES, methods: str = "auto,gp,si-gp,rf-si-gp", budget: int = 27, step: int = 1) -> pd.DataFrame:
+    runs = [(name, method) for name in cases.split(",") for method in methods.split(",")]
+    return show("Prediction", {run: speed(*run, budget, step) for run in runs})
+
+
+if __name__ == "__main__":
+    typer.run(main)
