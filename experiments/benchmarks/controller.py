@@ -8,11 +8,13 @@ import pandas as pd
 import typer
 
 import sigp
-from experiments.benchmarks.tools import CASES, memory_mb, show
+from experiments.benchmarks.tools import CASES, in_turns, memory_mb, show
 from experiments.common import rivals
 from experiments.common.labels import optima
-from experiments.common.measures import bare_us, gap_percent, latency_us, timed, violation_pu
+from experiments.common.measures import gap_percent, latency_us, timed, violation_pu
 from experiments.common.scenarios import reference_case
+
+Figures = dict[str, float]
 
 
 def starts(opf: sigp.OPF, controller: sigp.Controller) -> dict[str, Callable[[np.ndarray], sigp.Decision]]:
@@ -34,19 +36,35 @@ def starts(opf: sigp.OPF, controller: sigp.Controller) -> dict[str, Callable[[np
     }
 
 
-def judge(opf: sigp.OPF, day: np.ndarray, rows: slice, setpoints: list, times: np.ndarray) -> dict[str, float]:
-    theta, answers, bare = day[rows], np.array(setpoints), bare_us(opf, day)
+def judge(opf: sigp.OPF, day: np.ndarray, every: int, setpoints: list, times: np.ndarray, bare: float) -> Figures:
+    theta, answers = day[::every], np.array(setpoints)
     return {
         "median (µs)": np.median(times),
         "median, speed-up": bare / np.median(times),
-        "99th percentile (µs)": np.quantile(times, 0.99),
         "99th percentile, speed-up": bare / np.quantile(times, 0.99),
-        "largest gap (%)": np.nanmax(gap_percent(opf, theta, answers, optima(opf, day)[rows])),
+        "largest gap (%)": np.nanmax(gap_percent(opf, theta, answers, optima(opf, day)[::every])),
         "violating or unanswered (%)": 100 * np.mean(~(violation_pu(opf, theta, answers) <= 1e-6)),
     }
 
 
-def safety(opf: sigp.OPF, day: np.ndarray, decisions: list[sigp.Decision]) -> dict[str, float]:
+def compare(opf: sigp.OPF, controller: sigp.Controller, day: np.ndarray, pandapower_every: int) -> dict[str, Figures]:
+    strategies, table = starts(opf, controller), {}
+    times = in_turns(opf, day, {name: (it, day) for name, it in strategies.items()})
+    for name, strategy in strategies.items():
+        decisions = [strategy(row) for row in day]
+        table[name] = judge(opf, day, 1, [it.setpoints for it in decisions], times[name], np.median(times["bare"]))
+        table[name]["certified (%)"] = 100 * np.mean([it.status == "certified" for it in decisions])
+        table[name]["mean corrections"] = np.mean([it.corrections for it in decisions])
+    for name, solve, every in (
+        ("cvxpy", rivals.cvxpy_opf(opf), 5),
+        ("linearized", sigp.LinearizedOPF(opf).solve, 5),
+        ("pandapower", rivals.pandapower_opf(opf), pandapower_every),
+    ):
+        table[name] = judge(opf, day, every, *timed(solve, day[::every]), np.median(times["bare"]))
+    return table
+
+
+def safety(opf: sigp.OPF, day: np.ndarray, decisions: list[sigp.Decision]) -> Figures:
     """By pandapower's power flow, and the solver's optima."""
     import pandapower as pp
 
@@ -66,19 +84,20 @@ def safety(opf: sigp.OPF, day: np.ndarray, decisions: list[sigp.Decision]) -> di
     }
 
 
-def profile(controller: sigp.Controller, day: np.ndarray, decisions: list[sigp.Decision]) -> dict[str, float]:
+def profile(opf: sigp.OPF, controller: sigp.Controller, day: np.ndarray, decisions: list[sigp.Decision]) -> Figures:
     """From outside: a step that is refused, a prediction, a step from an answer, and steps by their corrections."""
-    answered = [(row, it.setpoints) for row, it in zip(day, decisions, strict=True) if not it.corrections] or None
-    times, corrections = timed(controller.step, day)[1], np.array([it.corrections for it in decisions])
-    figures = {
-        "Python and input checks (µs)": latency_us(controller.step, day * np.nan),
-        "model.predict (µs)": latency_us(controller.model.predict, day),
-        "verify and bound alone (µs)": answered
-        and latency_us(lambda it: controller.step(it[0], start=it[1]), answered),
+    answered = [(row, it.setpoints) for row, it in zip(day, decisions, strict=True) if not it.corrections]
+    runs = {
+        "step": (controller.step, day),
+        "Python and input checks": (controller.step, day * np.nan),
+        "model.predict": (controller.model.predict, day),
+        "verify and bound, checks included": (lambda it: controller.step(it[0], start=it[1]), answered),
     }
+    times, corrections = in_turns(opf, day, runs), np.array([it.corrections for it in decisions])
+    figures = {f"{name} (µs)": np.median(it) for name, it in times.items()}
     for count in np.unique(corrections):
         figures[f"{count} corrections: share (%)"] = 100 * np.mean(corrections == count)
-        figures[f"{count} corrections: step (µs)"] = np.median(times[corrections == count])
+        figures[f"{count} corrections: step (µs)"] = np.median(times["step"][:, corrections == count])
     return figures
 
 
@@ -88,29 +107,17 @@ def run_case(name: str, budget: int, steps: int, step: int, pandapower_every: in
     controller = sigp.Controller(sigp.train(opf, seen, budget), prepare_solver=True)
     began = time.perf_counter()
     controller.step(day[0])
-    figures = {"first step (µs)": 1e6 * (time.perf_counter() - began), "bare re-solve (µs)": bare_us(opf, day)}
+    figures = {"first step (µs)": 1e6 * (time.perf_counter() - began)}
 
-    table = {}
-    for start, strategy in starts(opf, controller).items():
-        decisions, times = timed(strategy, day)
-        table[start] = judge(opf, day, np.s_[:], [it.setpoints for it in decisions], times)
-        table[start]["certified (%)"] = 100 * np.mean([it.status == "certified" for it in decisions])
-        table[start]["mean corrections"] = np.mean([it.corrections for it in decisions])
-    for rival, solve, every in (
-        ("cvxpy", rivals.cvxpy_opf(opf), 5),
-        ("linearized", sigp.LinearizedOPF(opf).solve, 5),
-        ("pandapower", rivals.pandapower_opf(opf), pandapower_every),
-    ):
-        table[rival] = judge(opf, day, np.s_[::every], *timed(solve, day[::every]))
-
-    saved = figures["bare re-solve (µs)"] - table["from the model"]["median (µs)"]
-    figures["instants until training has paid, against the bare re-solve"] = training_us / saved
-    decisions, before = [controller.step(row) for row in day], memory_mb("VmRSS")
+    decisions = [controller.step(row) for row in day]
+    figures |= profile(opf, controller, day, decisions) | safety(opf, day, decisions)
+    figures["instants until training has paid"] = training_us / (figures["bare (µs)"] - figures["step (µs)"])
+    before = memory_mb("VmRSS")
     for count in range(steps):
         controller.step(day[count % len(day)])
     figures[f"memory added by {steps:,} steps (MB)"] = memory_mb("VmRSS") - before
-    show(f"The controller, {name}", {name: figures | safety(opf, day, decisions) | profile(controller, day, decisions)})
-    return show(f"Starts and rivals, {name}", table)
+    show(f"The controller, {name}", {name: figures})
+    return show(f"Starts and rivals, {name}", compare(opf, controller, day, pandapower_every))
 
 
 def main(

@@ -62,6 +62,12 @@ def matpower_cases() -> dict[str, dict[str, Any]]:
     return {outcome: {"cases": len(names), "such as": names[0]} for outcome, names in outcomes.items()}
 
 
+def pandapower_solves(net: Any, limits: Any, pv_mw: np.ndarray) -> Counter[str]:
+    """By default, and with the transformers' phase shifts ignored."""
+    ways = {"pandapower solves": {}, "pandapower without voltage angles": {"calculate_voltage_angles": False}}
+    return Counter({name: int(run_pandapower_opf(net, limits, pv_mw, **options)) for name, options in ways.items()})
+
+
 def summary(evaluation: sigp.Evaluation) -> dict[str, Any]:
     metrics, strategies = evaluation.metrics, evaluation.metrics["strategies"]
     return {
@@ -90,15 +96,12 @@ def other_season() -> tuple[dict[str, Any], dict[str, Any]]:
     seen, unseen = (sigp.read_conditions(pd.concat(columns, axis=1).iloc[it], feeder) for it in (winter, summer))
     opf = sigp.OPF(feeder, 0.965, 1.055)
 
-    def set_instant(row: int) -> np.ndarray:
+    solved = Counter[str]()
+    for row, theta in zip(summer[::34], unseen.to_numpy()[::34], strict=True):
         net.load["p_mw"], net.load["q_mvar"] = (mw["load", it].iloc[row] for it in ("p_mw", "q_mvar"))
-        return mw["sgen", "p_mw"].iloc[row].to_numpy().clip(0)
-
-    rows = np.arange(0, _WEEK, 34)
-    theirs = [run_pandapower_opf(net, opf.limits, set_instant(summer[row])) for row in rows]
-    ours = [opf.solve(unseen.iloc[row]).status != "infeasible" for row in rows]
-    solved = {"instants": len(rows), "sigp solves": sum(ours), "pandapower solves": sum(theirs)}
-    return summary(sigp.evaluate(sigp.train(opf, seen), unseen)), solved
+        solved.update({"instants": 1, "sigp solves": int(opf.solve(theta).status != "infeasible")})
+        solved.update(pandapower_solves(net, opf.limits, mw["sgen", "p_mw"].iloc[row].to_numpy().clip(0)))
+    return summary(sigp.evaluate(sigp.train(opf, seen), unseen)), dict(solved)
 
 
 def oberrhein() -> dict[str, Any]:
@@ -116,7 +119,7 @@ def oberrhein() -> dict[str, Any]:
         ]
         solved["instants"] += 1
         solved["sigp solves"] += all(it.solve(row).status != "infeasible" for it, row in zip(opfs, thetas, strict=True))
-        solved["pandapower solves"] += run_pandapower_opf(net, opfs[0].limits, sun * peak_mw)
+        solved.update(pandapower_solves(net, opfs[0].limits, sun * peak_mw))
     return dict(solved)
 
 

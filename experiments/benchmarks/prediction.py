@@ -5,19 +5,15 @@ import pandas as pd
 import typer
 
 import sigp
-from experiments.benchmarks.tools import CASES, show
-from experiments.common.measures import bare_us, latency_us
+from experiments.benchmarks.tools import CASES, in_turns, show
 from experiments.common.scenarios import reference_case
 
 
 def speed(name: str, method: str, budget: int, step: int) -> dict[str, float]:
     opf, seen, unseen = reference_case(name, step)
     model = sigp.train(opf, seen, budget, method=method, select="active" if method == "auto" else "even")
-    rounds = [  # in turns, so that a busy spell slows all three alike
-        [bare_us(opf, unseen[turn:], 12), latency_us(model.predict, unseen), latency_us(model.predict, [unseen] * 3)]
-        for turn in range(7)
-    ]
-    bare, one, day = np.median(rounds, axis=0) / [1, 1, len(unseen)]
+    times = in_turns(opf, unseen, {"one": (model.predict, unseen), "day": (model.predict, [unseen] * 3)})
+    bare, one, day = np.median(times["bare"]), np.median(times["one"]), np.median(times["day"]) / len(unseen)
     return {
         "bare re-solve (µs)": bare,
         "one instant (µs)": one,

@@ -1,6 +1,7 @@
 """Other ways to get setpoints. Each is a function from one instant's theta to its setpoints."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -113,8 +114,8 @@ def pandapower_net(feeder: sigp.Feeder) -> Any:
     return net
 
 
-def run_pandapower_opf(net: Any, limits: Any, pv_mw: np.ndarray) -> bool:
-    """Minimize the import by the static generators. False if neither of pandapower's starts converges.
+def run_pandapower_opf(net: Any, limits: Any, pv_mw: np.ndarray, **options: Any) -> bool:
+    """Minimize the import by the static generators. False if no start converges, at a high price or a low one.
 
     It has no rating circle, so reactive power is held to what the rating leaves beside all available solar.
     """
@@ -126,11 +127,13 @@ def run_pandapower_opf(net: Any, limits: Any, pv_mw: np.ndarray) -> bool:
     bounds = {"min_p_mw": 0.0, "max_p_mw": p + 1e-9, "min_q_mvar": -room, "max_q_mvar": room}
     net.sgen = net.sgen.assign(p_mw=p, q_mvar=0.0, scaling=1.0, controllable=True, **bounds)
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = limits.v_min, limits.v_max
+    net.ext_grid["controllable"] = net.load["controllable"] = False
     if net.poly_cost.empty:
-        pp.create_poly_costs(net, net.ext_grid.index, "ext_grid", cp1_eur_per_mw=1.0)
-    for start in ("flat", "pf"):
+        pp.create_poly_costs(net, net.ext_grid.index, "ext_grid", cp1_eur_per_mw=0.0)
+    for price, start in product((1e4, 1.0), ("flat", "pf")):  # at 1 it stops some percent of the losses short
+        net.poly_cost["cp1_eur_per_mw"] = price
         try:
-            pp.runopp(net, init=start, numba=False)
+            pp.runopp(net, init=start, numba=False, **options)
         except pp.OPFNotConverged:
             continue
         return True
