@@ -83,7 +83,7 @@ def voltage_boxes(v_pu: Mapping[str, np.ndarray], limits: Any) -> tuple[Figure, 
     """Every bus's voltage at every instant, under each method's setpoints."""
     figure, axes = panels()
     numbers = boxes(axes, v_pu)
-    axes.hlines([limits.v_min, limits.v_max], 0.5, len(v_pu) + 0.5, "black", "dashed", "Limits", linewidth=0.8)
+    axes.hlines([limits.v_min, limits.v_max], 0.5, len(v_pu) + 0.5, "black", "dashed", label="Limits", linewidth=0.8)
     axes.set_ylabel("AC voltage, all buses and instants (pu)")
     legend(figure)
     beyond = [np.maximum(limits.v_min - it, it - limits.v_max).max(axis=1) > 1e-6 for it in v_pu.values()]
