@@ -61,7 +61,7 @@ def test_fitting_raises_the_likelihood_and_gradients_help(name):
     model = GradientGP(x, *waves(x), kernel=make_kernel(name, 6))
     before = model.log_marginal_likelihood()
     assert model.fit().log_marginal_likelihood() > before + 1
-    plain = GradientGP(x, waves(x)[0]).fit()
+    plain = GradientGP(x, waves(x)[0], kernel=make_kernel(name, 6)).fit()
     ours, theirs = ((it.predict(new)[0] - waves(new)[0]).abs().mean() for it in (model, plain))
     assert ours < 0.7 * theirs
 
