@@ -10,6 +10,7 @@ import pytest
 
 import sigp
 from sigp.opf import batch
+from sigp.report import demo
 from tests.feeders import changed
 
 LIMITS = ["--v-min", 0.98, "--v-max", 1.02]
@@ -122,6 +123,17 @@ def test_a_stream_is_answered_line_by_line_without_torch_or_cvxpy(day, model):
             statuses.append(process.stdout.readline().split(",")[1])
         assert process.communicate()[0] == "set()\n"
     assert statuses == ["status", "certified", "invalid", "invalid", "invalid", "certified"]
+
+
+def test_the_demo_ends_with_the_controller_and_its_report(run, opf, monkeypatch):
+    monkeypatch.setattr(demo, "bundled_feeder", lambda name: opf.feeder)
+    monkeypatch.setattr(
+        demo,
+        "synthetic_conditions",
+        lambda feeder, seed, **_: sigp.synthetic_conditions(feeder, seed=seed, step_minutes=48),
+    )
+    assert "The controller certified 30 of 30 instants." in run("demo").out
+    assert {it.name for it in Path("demo").iterdir()} == {"model.sigp", "setpoints.png", "report.html", "metrics.json"}
 
 
 def test_check_passes_and_can_fail(run, day):

@@ -8,7 +8,7 @@ from sigp.control.binding import price_limits
 from sigp.control.certificate import Band, duality_gap, losses, violation
 from sigp.control.correction import Work, correct, empty_work
 from sigp.control.prices import Prices, converge_prices, empty_prices, reset_prices
-from sigp.grid.compiling import in_place, inner
+from sigp.grid.compiling import in_place, inner, specialize
 from sigp.grid.concavity import concavity
 from sigp.grid.limits import Limits, clip_to_capability
 from sigp.grid.network import Network
@@ -40,6 +40,11 @@ def build_plant(network: Network, limits: Limits, gap_share: float) -> Plant:
     """All memory that the loop will ever need."""
     room = empty_flow(network), empty_prices(network), empty_work(network), np.zeros(len(network.rating))
     return Plant(network, Band(limits.v_min**2, limits.v_max**2), float(gap_share), *room)
+
+
+def compile_ahead(network: Network, limits: Limits) -> None:
+    """Leave `certify` in the cache of compiled code, for another process to load."""
+    specialize(certify, build_plant(network, limits, 0.0), network.r, network.r)
 
 
 @in_place

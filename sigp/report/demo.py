@@ -4,9 +4,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from joblib.externals.loky import ProcessPoolExecutor
 from threadpoolctl import threadpool_limits
 
+from sigp.control.certify import compile_ahead
 from sigp.grid.bundled import bundled_feeder
+from sigp.grid.network import per_unit
 from sigp.grid.profiles import synthetic_conditions
 from sigp.opf.batch import Progress
 from sigp.opf.opf import OPF
@@ -15,7 +18,10 @@ from sigp.report.metrics import relative_error
 from sigp.report.plots import plot_setpoints
 from sigp.report.timing import timed
 from sigp.storage import replacing
+from sigp.surrogate.settings import Method
 from sigp.surrogate.training import train
+
+_RIVALS: dict[str, Method] = {"Plain GP (paper)": "gp", "SI-GP (paper)": "si-gp"}
 
 
 class Score(NamedTuple):
@@ -33,19 +39,21 @@ def run_demo(folder: Path, progress: Progress) -> tuple[list[Score], dict[str, A
         synthetic_conditions(opf.feeder, seed=day, hours=(7, 20), step_minutes=2, start=f"2024-06-0{day}")
         for day in (1, 2)
     )
-    progress("Compiling (first run only)", 0, 1)
-    model = train(opf, seen, progress=progress)
+    with ProcessPoolExecutor(1) as other_core:
+        other_core.submit(compile_ahead, per_unit(opf.feeder), opf.limits)
+        progress("Compiling (first run only)", 0, 1)
+        model = train(opf, seen, progress=progress)
+        rivals = {name: train(opf, seen, method=it, select="even", progress=progress) for name, it in _RIVALS.items()}
+    progress("Compiling (first run only)", 1, 1)
     model.save(folder / "model.sigp")
     evaluation = evaluate(model, unseen, title="an unseen synthetic day of the IEEE 123-bus feeder", progress=progress)
-    progress("Compiling (first run only)", 1, 1)
     evaluation.save(folder)
     with replacing(folder / "setpoints.png") as scratch:
         plot_setpoints(evaluation._traces).savefig(scratch, dpi=150)
 
     theta, optimal = unseen.to_numpy(), np.hsplit(evaluation._traces.runs["exact"].setpoints, 2)[1]
     scores = []
-    for name, method in (("Plain GP (paper)", "gp"), ("SI-GP (paper)", "si-gp")):
-        rival = train(opf, seen, method=method, select="even", progress=progress)  # type: ignore[arg-type]
+    for name, rival in rivals.items():
         with threadpool_limits(1):
             setpoints, seconds = timed(rival.predict, theta)
         error = relative_error(np.hsplit(np.array(setpoints), 2)[1], optimal)
