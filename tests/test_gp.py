@@ -57,9 +57,9 @@ def test_the_linear_model_tends_to_the_exact_gp():
 
 @pytest.mark.parametrize("name", ["rbf", "matern-ard", "rbf-rank", "features"])
 def test_fitting_raises_the_likelihood_and_gradients_help(name):
-    x, new = random_tensor(1, 14, 6), 0.7 * random_tensor(2, 50, 6)
-    kernel = RandomFeatureGradientKernel(6, features=400) if name == "features" else make_kernel(name, 6)
-    model = GradientGP(x, *waves(x), kernel=kernel)
+    samples = 14 if name == "rbf-rank" else 8  # its 18 hyperparameters overfit fewer
+    x, new = random_tensor(1, samples, 6), 0.7 * random_tensor(2, 50, 6)
+    model = GradientGP(x, *waves(x), kernel=make_kernel(name, 6))
     before = model.log_marginal_likelihood()
     assert model.fit().log_marginal_likelihood() > before + 1
     plain = GradientGP(x, waves(x)[0]).fit()
