@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import sigp
+from experiments.common.rivals import taylor_step
 from sigp.gp import model as gp_model
 from sigp.storage import read_archive, write_archive
 from sigp.surrogate import paper
@@ -28,17 +29,6 @@ def dataset(opf, days):
 @pytest.fixture(scope="module")
 def optimum(opf, days):
     return sigp.label(opf, days[1]).values
-
-
-def nearest_taylor_step(dataset, theta):
-    nearest = ((theta[:, None] - dataset.theta) ** 2).sum(-1).argmin(1)
-    steps = dataset.values[nearest] + np.einsum(
-        "som,sm->so", dataset.jacobians[nearest], theta - dataset.theta[nearest]
-    )
-    rating = dataset.feeder.rating_kva
-    p = steps[:, : len(rating)].clip(0, np.minimum(theta[:, -len(rating) :], rating))
-    room = np.sqrt(rating**2 - p**2)
-    return np.hstack([p, steps[:, len(rating) :].clip(-room, room)])
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -105,7 +95,8 @@ def test_auto_beats_the_nearest_taylor_step_on_other_feeders(seed):
         sigp.synthetic_conditions(opf.feeder, seed=seed + it, hours=(7, 20), step_minutes=3) for it in (0, 100)
     )
     truth, even, active = sigp.label(opf, unseen), sigp.train(opf, seen, select="even"), sigp.train(opf, seen)
-    taylor = errors(nearest_taylor_step(sigp.label(opf, even.theta), truth.theta), truth.values)[1]
+    step = taylor_step(sigp.label(opf, even.theta))
+    taylor = errors([step(row) for row in truth.theta], truth.values)[1]
     assert errors(even.predict(truth.theta), truth.values)[1] < 0.75 * taylor
     assert errors(active.predict(truth.theta), truth.values)[1] < 0.5 * taylor
 

@@ -93,7 +93,8 @@ def other_season() -> tuple[dict[str, Any], dict[str, Any]]:
         for quantity, (kind, column) in sources.items()
     ]
     winter, summer = np.arange(_WEEK) + _WEEK, np.arange(_WEEK) + 27 * _WEEK
-    seen, unseen = (sigp.read_conditions(pd.concat(columns, axis=1).iloc[it], feeder) for it in (winter, summer))
+    year = pd.concat(columns, axis=1)
+    seen, unseen = (sigp.read_conditions(year.iloc[it], feeder) for it in (winter, summer))
     opf = sigp.OPF(feeder, 0.965, 1.055)
 
     solved = Counter[str]()

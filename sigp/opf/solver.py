@@ -149,7 +149,7 @@ class Solver:
         v0 = np.clip(x[self.program.layout.v.start], self.limits.v_min**2, self.limits.v_max**2)
         return self.network._replace(v0=float(v0))
 
-    def capable(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def _capable(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The setpoints in x, within the inverters' capability."""
         setpoints = x[self.program.layout.setpoints].copy()
         clip_to_capability(setpoints, split_theta(theta, len(self.network.order))[2], self.network.rating)
@@ -157,7 +157,7 @@ class Solver:
 
     def _power_flow(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The unknowns that the setpoints in x really cause; NaN where there is no power flow."""
-        network, setpoints = self.network_at(x), self.capable(theta, x)
+        network, setpoints = self.network_at(x), self._capable(theta, x)
         states = solve_many(network, empty_flow(network), theta[None] * network.base_kva, setpoints[None])
         P, Q, v, l = states[:, 0]
         return np.concatenate([setpoints, P[1:], Q[1:], l[1:], v])
