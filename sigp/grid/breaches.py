@@ -87,6 +87,8 @@ class Overreach:
 
     def add(self, asked: np.ndarray, clipped: np.ndarray) -> None:
         """Take in rows of setpoints, and the same within the capability."""
+        if not asked.size:
+            return
         excess = np.nan_to_num(abs(asked - clipped)) / np.tile(self._feeder.rating_kva, 2)
         self._count += int((excess > _ROUNDED).any(axis=1).sum())
         row, column = np.unravel_index(excess.argmax(), excess.shape)
@@ -95,10 +97,11 @@ class Overreach:
 
     def lines(self) -> list[str]:
         """A sentence, if there were any."""
+        if not self._count:
+            return []
         _, column, asked, most = self._worst
         worst = f'"{self._feeder.setpoint_names[column]}" is {asked:,.6g}, where it can be {most:,.6g}'
-        line = f"At {_instants(self._count)}, a setpoint is past an inverter's solar, rating or own limits: {worst}."
-        return [line] * (self._count > 0)
+        return [f"At {_instants(self._count)}, a setpoint is past an inverter's solar, rating or own limits: {worst}."]
 
 
 def _instants(count: int) -> str:
