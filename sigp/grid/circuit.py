@@ -15,7 +15,7 @@ from sigp.errors import InputError, name_some
 from sigp.grid.capability import LIMIT_COLUMNS, Capability
 from sigp.grid.devices import Curve, Device, Piece, PVSystem
 from sigp.grid.elements import Bus, Element, Outlet, Setting, bus_of, is_ground
-from sigp.grid.grid import Drawing, Grid, Inverters, Loads, Voltages
+from sigp.grid.grid import GENERATION, Drawing, Grid, Inverters, Loads, Voltages
 
 MAX_NODES = 150_000
 
@@ -33,9 +33,10 @@ class Circuit(Grid):
         source: The substation.
         elements: Lines, transformers, capacitors and reactors.
         loads: The devices whose power conditions give.
-        generators: Those whose power stays as it is.
+        generators: Those whose power is not ours to set.
         pv_systems: The inverters.
         max_export_kw: The most that may flow back into the source.
+        extra_conditions: See `with_conditions`.
     """
 
     has_phases = True
@@ -49,6 +50,7 @@ class Circuit(Grid):
     generators: tuple[Device, ...] = ()
     pv_systems: tuple[PVSystem, ...] = ()
     max_export_kw: float = inf
+    extra_conditions: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         _check_names(self)
@@ -67,6 +69,20 @@ class Circuit(Grid):
     @cached_property
     def demand(self) -> Loads:
         return Loads(tuple(it.name for it in self.loads), _column(self.loads, "kw"), _column(self.loads, "kvar"))
+
+    @cached_property
+    def generation(self) -> Loads:
+        """Each is named without its kind, as a load is, unless another has that name too."""
+        short = [it.name.split(".", 1)[-1] for it in self.generators]
+        count = Counter(short)
+        names = tuple(name if count[name] == 1 else it.name for name, it in zip(short, self.generators, strict=True))
+        return Loads(names, _column(self.generators, "kw"), _column(self.generators, "kvar"))
+
+    @cached_property
+    def source_pu(self) -> float:
+        """The mean of its phases'."""
+        volts = abs(np.asarray(self.source.emf))
+        return round(float(volts.sum() / max(np.count_nonzero(volts), 1) * np.sqrt(3) / (1e3 * self.buses[0].kv)), 10)
 
     @cached_property
     def supply(self) -> Inverters:
@@ -135,7 +151,13 @@ class Circuit(Grid):
         return distance
 
     def spelled(self, name: str) -> str:
-        return name.lower()
+        return self._with_kind.get(name.lower(), name.lower())
+
+    @cached_property
+    def _with_kind(self) -> dict[str, str]:
+        """From "gen_kw:storage.b1" to "gen_kw:b1"."""
+        pairs = list(zip(self.generators, self.generation.names, strict=True))
+        return {f"{kind}:{it.name}": f"{kind}:{name}" for kind in GENERATION for it, name in pairs}
 
     @cached_property
     def drawing(self) -> Drawing:
@@ -165,7 +187,7 @@ class Circuit(Grid):
 
     @cached_property
     def _description(self) -> dict[str, Any]:
-        return _plain(self)
+        return {name: it for name, it in _plain(self).items() if name != "extra_conditions"}
 
     @classmethod
     def from_description(cls, plain: dict[str, Any], source: str) -> Circuit:
@@ -191,7 +213,9 @@ class Circuit(Grid):
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Circuit) and self.describe() == other.describe())
+        if not isinstance(other, Circuit) or self.extra_conditions != other.extra_conditions:
+            return False
+        return self is other or self.describe() == other.describe()
 
     def __hash__(self) -> int:
         return hash(self.nodes)

@@ -1,5 +1,6 @@
 """theta, the loads and available solar of one instant: its order and its checks."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, TypeAlias, TypeVar, Union
 
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from sigp.compiling import compiled
 from sigp.errors import InputError, name_some, warn
-from sigp.grid.grid import LARGEST, SETTING_RANGES, Grid
+from sigp.grid.grid import EXTRA_KINDS, LARGEST, SETTING_RANGES, AnyGrid, Grid
 from sigp.lazy import is_frame, is_series, pd
 
 Conditions: TypeAlias = Union[ArrayLike, "pd.DataFrame", "pd.Series"]
@@ -24,13 +25,13 @@ def split_theta(theta: Sliceable, solar: slice) -> tuple[Sliceable, Sliceable, S
 
 
 def join_theta(load_kw: np.ndarray, load_kvar: np.ndarray, pv_kw: np.ndarray) -> np.ndarray:
-    """The inverse of `split_theta`. On a circuit, the taps and capacitor states follow."""
+    """The inverse of `split_theta`. The grid's `optional_conditions` follow."""
     return np.concatenate([load_kw, load_kvar, pv_kw], axis=-1)
 
 
 def with_own_settings(theta: np.ndarray, feeder: Grid) -> np.ndarray:
-    """Loads and solar, followed by the grid's own taps and capacitor states."""
-    own = np.array(list(feeder.settings.values()))
+    """Loads, solar and any further entries of theta, followed by the grid's own values of the rest."""
+    own = np.array(list(feeder.optional_conditions.values()))[theta.shape[-1] - feeder.solar.stop :]
     return np.concatenate([theta, np.broadcast_to(own, (*theta.shape[:-1], len(own)))], axis=-1)
 
 
@@ -62,15 +63,28 @@ def as_array(values: Conditions, names: tuple[str, ...], what: str) -> np.ndarra
     return array if array.flags.writeable else array.copy()  # a read-only array would be compiled anew
 
 
+def extra_names(labels: Iterable[object], feeder: Grid) -> list[str]:
+    """Those of these labels that give the source's voltage or a generator's power, as the grid spells them."""
+    return [feeder.spelled(str(it)) for it in labels if str(it).partition(":")[0].lower() in EXTRA_KINDS]
+
+
+def taking(feeder: AnyGrid, conditions: Conditions | None) -> AnyGrid:
+    """The grid whose theta has all that these conditions give, if they are labelled."""
+    if is_frame(conditions) or is_series(conditions):
+        return feeder.with_conditions(extra_names(conditions.axes[-1], feeder))
+    return feeder
+
+
 def in_order(conditions: Conditions, feeder: Grid) -> np.ndarray:
-    """`as_array` for theta. Taps and capacitor states that are not given are the circuit's own."""
+    """`as_array` for theta. Optional conditions that are not given are the grid's own."""
     if is_frame(conditions) or is_series(conditions):
         return _by_label(conditions, feeder)
     try:
         return as_array(conditions, feeder.theta_names, "conditions")
     except InputError as error:
-        with suppress(InputError):
-            return with_own_settings(as_array(conditions, feeder.theta_names[: feeder.solar.stop], ""), feeder)
+        for width in (feeder.solar.stop, feeder.solar.stop + len(feeder.settings)):
+            with suppress(InputError):
+                return with_own_settings(as_array(conditions, feeder.theta_names[:width], ""), feeder)
         raise error
 
 
@@ -80,11 +94,16 @@ def _by_label(conditions: Any, feeder: Grid) -> np.ndarray:
         return as_array(conditions, names, "conditions")
     labels = tuple(feeder.spelled(str(it)) for it in labels)
     conditions, known = conditions.set_axis(labels, axis=conditions.ndim - 1), set(names)
+    if extra := taking(feeder, conditions).extra_conditions[len(feeder.extra_conditions) :]:
+        raise InputError(
+            f"The conditions give {name_some(extra)}, which this was built without. "
+            "Build it on `feeder.with_conditions(names)`, or drop those columns."
+        )
     unknown = [(it.partition(":")[0], it) for it in labels if it not in known and ":" in it]
     if feeder.has_phases and (unsettable := [it for kind, it in unknown if kind in SETTING_RANGES]):
         raise InputError(f"The conditions give {name_some(unsettable)}, which this circuit cannot set.")
     theta = with_own_settings(as_array(conditions, names[: feeder.solar.stop], "conditions"), feeder)
-    if given := {m: name for m, name in enumerate(feeder.settings, feeder.solar.stop) if name in labels}:
+    if given := {m: name for m, name in enumerate(feeder.optional_conditions, feeder.solar.stop) if name in labels}:
         theta[..., list(given)] = as_array(conditions, tuple(given.values()), "conditions")
     if lost := [it for kind, it in unknown if kind in (*_POWERS, *SETTING_RANGES) and np.any(conditions[it])]:
         warn(f"The conditions give {name_some(lost)}, which this feeder does not have. That is left out.")

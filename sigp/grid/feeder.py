@@ -61,6 +61,7 @@ class Feeder(Grid):
         source_r_ohm: In the substation's entry, the resistance behind which `v_pu` is held.
         source_x_ohm: The reactance.
         max_export_kw: In the substation's entry, the cap on export; infinite if there is none.
+        extra_conditions: No column: see `with_conditions`.
     """
 
     has_phases = False
@@ -101,6 +102,7 @@ class Feeder(Grid):
     source_r_ohm: np.ndarray = _UNSET
     source_x_ohm: np.ndarray = _UNSET
     max_export_kw: np.ndarray = _UNSET
+    extra_conditions: tuple[str, ...] = ()
 
     warned_of_imbalance = False  # no column: whether the reader has said that single phases differ from this model
 
@@ -119,7 +121,7 @@ class Feeder(Grid):
 
     def to_frame(self) -> pd.DataFrame:
         """The feeder table, without the optional columns that hold nothing but their default."""
-        frame = pd.DataFrame({it.name: getattr(self, it.name) for it in fields(self)})
+        frame = pd.DataFrame(self._columns())
         unused = [
             name
             for name, default in OPTIONAL_COLUMNS.items()
@@ -128,6 +130,13 @@ class Feeder(Grid):
         frame[list(OPTIONAL_COLUMNS)] = frame[list(OPTIONAL_COLUMNS)].replace([np.inf, -np.inf], np.nan)
         frame.loc[1:, "v_pu"] = np.nan
         return frame.drop(columns=unused)
+
+    def _columns(self) -> dict[str, Any]:
+        return {it.name: getattr(self, it.name) for it in fields(self) if it.name != "extra_conditions"}
+
+    def _with_extra(self, names: tuple[str, ...]) -> Feeder:
+        extended = replace(self, extra_conditions=names)
+        return extended.as_warned() if self.warned_of_imbalance else extended
 
     def as_warned(self) -> Feeder:
         """This feeder, about whose imbalance an OPF need not warn a second time."""
@@ -157,7 +166,8 @@ class Feeder(Grid):
                     raise InputError(f'An inverter\'s limits are {name_some(list(LIMIT_COLUMNS))}; not "{name}".')
                 tighter = np.fmin if LIMIT_COLUMNS[name] == np.inf else np.fmax
                 output[name][self.index[bus]] = tighter(output[name][self.index[bus]], value)
-        return Feeder.from_columns({**self.to_frame(), **output, "inverter_kva": rating}, "the inverters")
+        feeder = Feeder.from_columns({**self.to_frame(), **output, "inverter_kva": rating}, "the inverters")
+        return feeder.with_conditions(self.extra_conditions)
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -167,6 +177,14 @@ class Feeder(Grid):
     @cached_property
     def demand(self) -> Loads:
         return Loads(self.bus[1:], self.load_kw[1:], self.load_kvar[1:])
+
+    @cached_property
+    def generation(self) -> Loads:
+        return Loads(self.bus[1:], self.fixed_kw[1:], self.fixed_kvar[1:])
+
+    @property
+    def source_pu(self) -> float:
+        return float(self.v_pu[0])
 
     @cached_property
     def supply(self) -> Inverters:
@@ -219,11 +237,12 @@ class Feeder(Grid):
         return self.with_inverters({bus: kva for bus, kva in kept if bus not in names})
 
     def describe(self) -> dict[str, Any]:
-        columns = {it.name: getattr(self, it.name) for it in fields(self)}
-        return {name: it.tolist() if isinstance(it, np.ndarray) else it for name, it in columns.items()}
+        return {name: it.tolist() if isinstance(it, np.ndarray) else it for name, it in self._columns().items()}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Feeder) and self.to_frame().equals(other.to_frame())
+        if not isinstance(other, Feeder) or self.extra_conditions != other.extra_conditions:
+            return False
+        return self.to_frame().equals(other.to_frame())
 
     def __hash__(self) -> int:
         return hash((self.bus, self.parent))

@@ -1,21 +1,28 @@
 """What a balanced feeder and an unbalanced circuit have in common. Nothing above the physics asks for more."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
+from sigp.errors import InputError, name_some
 from sigp.grid.capability import Capability
 
 LARGEST = 1e12  # kW or kvar; anything past it is a marker or a mistake
 IMPOSSIBLE_SOLAR = 5  # times an inverter's size
 SETTING_RANGES = {"tap": (0.5, 1.5), "on": (-0.001, 1.001)}  # with room for a finite difference
+SOURCE_PU, GENERATION = "source_pu", ("gen_kw", "gen_kvar")
+EXTRA_KINDS = (SOURCE_PU, *GENERATION)  # theta has these only when asked
+RANGES = {**SETTING_RANGES, SOURCE_PU: (0.5, 1.5)}  # of every kind of entry that is not a power
+
+AnyGrid = TypeVar("AnyGrid", bound="Grid")
 
 
 class Loads(NamedTuple):
-    """The loads that conditions give, with their nominal power."""
+    """Loads or generators, named as in the columns of conditions, with their nominal power."""
 
     names: tuple[str, ...]
     kw: np.ndarray
@@ -78,6 +85,7 @@ class Grid(ABC):
     """A `Feeder` or a `Circuit`."""
 
     bus: tuple[str, ...]  # the source's first
+    extra_conditions: tuple[str, ...]  # the entries that `with_conditions` has put at the end of theta
     has_phases: ClassVar[bool]  # for what the user is told, and for tools that take only one kind
 
     @property
@@ -87,6 +95,16 @@ class Grid(ABC):
     @property
     @abstractmethod
     def supply(self) -> Inverters: ...
+
+    @property
+    @abstractmethod
+    def generation(self) -> Loads:
+        """What the generators and batteries that are not ours to set inject."""
+
+    @property
+    @abstractmethod
+    def source_pu(self) -> float:
+        """The source's own voltage, behind its impedance, in per unit of its bus's base."""
 
     @property
     @abstractmethod
@@ -151,6 +169,60 @@ class Grid(ABC):
     def describe(self) -> dict[str, Any]:
         """Everything, in JSON's types."""
 
+    def with_conditions(self: AnyGrid, names: Iterable[str]) -> AnyGrid:
+        """The same grid, with those of these entries that its theta lacks at the end of it, in this order.
+
+        Args:
+            names: Any of `source_pu`, `gen_kw:<name>` and `gen_kvar:<name>`. On a feeder, the name is a bus's.
+        """
+        wanted = [self.spelled(it) for it in ([names] if isinstance(names, str) else names)]
+        if unknown := [it for it in wanted if it not in self.possible_conditions]:
+            known = "any bus but the substation" if not self.has_phases else name_some(self.generation.names) or "none"
+            raise InputError(
+                f"This feeder cannot take {name_some(unknown)}. It takes source_pu, and gen_kw:<name> and "
+                f"gen_kvar:<name> of its generators and batteries: {known}."
+            )
+        extra = tuple(dict.fromkeys((*self.extra_conditions, *wanted)))
+        if extra != self.extra_conditions and extra not in self._extended:
+            self._extended[extra] = self._with_extra(extra)
+        return self._extended.get(extra, self)
+
+    def _with_extra(self, names: tuple[str, ...]) -> Any:
+        return replace(self, extra_conditions=names)  # type: ignore[type-var]
+
+    @cached_property
+    def _extended(self) -> dict[tuple[str, ...], Any]:
+        """Kept, so that a loop over labelled instants converts its circuit once."""
+        return {}
+
+    @cached_property
+    def possible_conditions(self) -> dict[str, float]:
+        """All that `with_conditions` takes, with the grid's own values."""
+        names, *powers = self.generation
+        entries = (f"{kind}:{name}" for kind in GENERATION for name in names)
+        return {SOURCE_PU: self.source_pu, **dict(zip(entries, np.concatenate(powers).tolist(), strict=True))}
+
+    @cached_property
+    def optional_conditions(self) -> dict[str, float]:
+        """theta's entries after the solar, with the grid's own values: `settings`, then `extra_conditions`."""
+        return {**self.settings, **{name: self.possible_conditions[name] for name in self.extra_conditions}}
+
+    @cached_property
+    def source_entry(self) -> int:
+        """Where theta has `source_pu`, or -1."""
+        return self.theta_names.index(SOURCE_PU) if SOURCE_PU in self.extra_conditions else -1
+
+    @cached_property
+    def generation_entries(self) -> np.ndarray:
+        """Where theta has the kW and the kvar of each of `generation`, or -1; shape (2, generators)."""
+        place = {name: m for m, name in enumerate(self.optional_conditions, self.solar.stop)}
+        return np.array([[place.get(f"{kind}:{it}", -1) for it in self.generation.names] for kind in GENERATION], int)
+
+    @cached_property
+    def is_power(self) -> np.ndarray:
+        """Which entries of theta are in kW or kvar."""
+        return np.array([name.partition(":")[0] not in RANGES for name in self.theta_names], dtype=bool)
+
     @cached_property
     def inverters(self) -> tuple[str, ...]:
         """The inverters' names: on a feeder, their buses."""
@@ -170,7 +242,7 @@ class Grid(ABC):
     def theta_names(self) -> tuple[str, ...]:
         """The names of theta's M entries, in order."""
         loads = [f"{kind}:{name}" for kind in ("load_kw", "load_kvar") for name in self.demand.names]
-        return (*loads, *(f"pv_kw:{name}" for name in self.inverters), *self.settings)
+        return (*loads, *(f"pv_kw:{name}" for name in self.inverters), *self.optional_conditions)
 
     @cached_property
     def solar(self) -> slice:
@@ -183,8 +255,8 @@ class Grid(ABC):
         """The least and the largest value that each entry of theta may have, shape (2, M)."""
         bounds = np.tile(np.nextafter([[-LARGEST], [LARGEST]], 0), len(self.theta_names))
         bounds[0, self.solar] = 0.0
-        for m, name in enumerate(self.settings, self.solar.stop):
-            bounds[:, m] = SETTING_RANGES[name.partition(":")[0]]
+        for m, name in enumerate(self.optional_conditions, self.solar.stop):
+            bounds[:, m] = RANGES.get(name.partition(":")[0], bounds[:, m])
         return bounds
 
     @cached_property

@@ -4,7 +4,7 @@ import numpy as np
 
 from sigp.errors import InputError
 from sigp.grid.capability import clip_rows
-from sigp.grid.conditions import Conditions, as_array, as_theta, nominal_theta
+from sigp.grid.conditions import Conditions, as_array, as_theta, nominal_theta, taking
 from sigp.grid.grid import Grid
 from sigp.grid.results import PowerFlow
 from sigp.opf.physics import flow_solver
@@ -19,6 +19,7 @@ def power_flow(feeder: Grid, conditions: Conditions | None = None, setpoints: Co
         setpoints: Shape (2G,) or (S, 2G). Default: all available solar within the rating, and no
             reactive power; without conditions, the feeder's own generation.
     """
+    feeder = taking(feeder, conditions)
     theta = nominal_theta(feeder) if conditions is None else as_theta(conditions, feeder)
     if setpoints is not None:
         injections = as_array(setpoints, feeder.setpoint_names, "setpoints")

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from sigp.grid.circuit import Circuit
 from sigp.grid.elements import bus_of
 from sigp.phases.flow.laws import tabulate_laws
-from sigp.phases.flow.network import Draws, Network, Reduced, as_terms, incidence, own_admittance
+from sigp.phases.flow.network import Draws, Network, Reduced, Terms, as_terms, incidence, own_admittance
 from sigp.phases.flow.reduction import reduce_nodes
 from sigp.phases.flow.sparse import Rows, order_nodes
 
@@ -99,6 +99,8 @@ def _convert(circuit: Circuit) -> Reduced:
             {key: (pattern.places(position[it.row], position[it.col]), it.data) for key, it in terms.items()}
         ),
         norton=np.r_[(injected @ short_circuit)[kept][order], 0, 1],
+        source_entry=circuit.source_entry,
+        source_pu=circuit.source_pu,
         source=_source_rows(state, at_source, nodes),
         ports=np.ascontiguousarray(ports, dtype=np.uint32),
         weak=np.zeros(0, dtype=np.uint32),
@@ -176,13 +178,20 @@ def _draws(circuit: Circuit, port: np.ndarray, law: np.ndarray, base_volts: np.n
     entries = [(n, it) for devices in kinds for n, it in enumerate(devices) for _ in it.ports]
     loads, inverters, _ = np.cumsum([sum(len(it.ports) for it in devices) for devices in kinds]).tolist()
     share = np.array([1 / len(it.ports) for _, it in entries])
+    owner = np.array([n for n, _ in entries], dtype=np.uint32)
+    own = np.array([[it.kw for _, it in entries], [it.kvar for _, it in entries]])
+    entry = circuit.generation_entries[:, owner[inverters:]]
+    reactive, draw = np.nonzero(entry >= 0)
+    source, draw = entry[reactive, draw], inverters + draw
+    own[reactive, draw] = 0.0
     return Draws(
         port=port.ravel().astype(np.uint32),
-        owner=np.array([n for n, _ in entries], dtype=np.uint32),
+        owner=owner,
         share=share,
         law=law,
         per_rated=base_volts / np.array([it.rated_volts for _, it in entries]),
-        fixed=-share * np.array([complex(it.kw, it.kvar) for _, it in entries], dtype=complex) / base_kva,
+        fixed=-share * (own[0] + 1j * own[1]) / base_kva,
+        given=Terms(draw.astype(np.uint32), source, np.ones(len(draw)), -share[draw] * 1j**reactive / base_kva),
         first_inverter=loads,
         first_generator=inverters,
     )

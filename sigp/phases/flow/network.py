@@ -12,7 +12,7 @@ from sigp.structs import Struct
 
 
 class Terms(Struct):
-    """What settings add to a vector: `value * theta[source] ** power` at `place`."""
+    """What entries of theta add to a vector: `value * theta[source] ** power` at `place`."""
 
     place: np.ndarray
     source: np.ndarray
@@ -29,7 +29,8 @@ class Draws(Struct):
         share: Of the device's power.
         law: Its first row in the table of laws.
         per_rated: The port's voltage over the rated one, per unit of it.
-        fixed: The power that a generator's port draws.
+        fixed: The power that a generator's port draws, without `given`.
+        given: What the `gen_kw` and `gen_kvar` of theta add to that, linearly.
         first_inverter: Where the inverters' entries start.
         first_generator: Where the generators' do.
     """
@@ -40,6 +41,7 @@ class Draws(Struct):
     law: np.ndarray
     per_rated: np.ndarray
     fixed: np.ndarray
+    given: Terms
     first_inverter: int
     first_generator: int
 
@@ -51,7 +53,10 @@ class Network(Struct):
         pattern: Of the admittance matrix.
         admittance: On the pattern, without `terms`.
         terms: What taps and capacitor states add to it.
-        norton: The source's short-circuit currents.
+        norton: The source's short-circuit currents at its own voltage, then ground's 0 and the constant 1. All of it
+            is scaled by `theta[source_entry] / source_pu`, so a row's constant follows the source's voltage too.
+        source_entry: Where theta has `source_pu`, or -1.
+        source_pu: The source's own voltage.
         source: For each of its conductors, a row for its voltage and then one for the current that it gives.
         ports: The two nodes of each distinct port, shape (P, 2).
         weak: The ports that only their loads hold in place, as at a floating star point. Their loads'
@@ -67,6 +72,8 @@ class Network(Struct):
     admittance: np.ndarray
     terms: Terms
     norton: np.ndarray
+    source_entry: int
+    source_pu: float
     source: Rows
     ports: np.ndarray
     weak: np.ndarray

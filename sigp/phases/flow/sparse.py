@@ -1,6 +1,7 @@
 """Sparse complex algebra on a fixed pattern: rows over the node voltages, and an LU factorization.
 
-A vector of n voltages has two more entries: ground, which is 0, and the number 1, which gives rows a constant.
+A vector of n voltages has two more entries: ground, which is 0, and the source's voltage over its own, which gives rows
+a constant.
 """
 
 import heapq

@@ -28,6 +28,7 @@ class Flow(Struct):
         folded: Each weak port's admittance in the matrix.
         matrix: The admittance matrix of this instant.
         lu: Its factors.
+        norton: The network's, at this instant's voltage of the source.
         idle: The voltages with no current in any port.
         settings: The entry of theta that each term of the matrix was made with.
         held: The output of inverters that are not ours to set, like setpoints.
@@ -41,6 +42,7 @@ class Flow(Struct):
     folded: np.ndarray
     matrix: np.ndarray
     lu: np.ndarray
+    norton: np.ndarray
     idle: np.ndarray
     settings: np.ndarray
     held: np.ndarray
@@ -54,23 +56,27 @@ def empty_flow(network: Network) -> Flow:
     )
     settings, held = np.full(len(network.terms.source), np.nan), np.zeros(2 * len(network.capability.rating))
     by_draw = network.draws.fixed.copy(), network.draws.law.copy()
-    return Flow(voltage, across, power, *by_draw, folded, matrix, lu, idle, settings, held)
+    return Flow(voltage, across, power, *by_draw, folded, matrix, lu, network.norton.copy(), idle, settings, held)
 
 
 @in_place
 def add_terms(terms: Terms, theta: np.ndarray, values: np.ndarray) -> None:
-    """Add what the settings in theta add."""
+    """Add what the entries of theta add."""
     for n in range(len(terms.place)):
         values[terms.place[n]] += terms.value[n] * theta[terms.source[n]] ** terms.power[n]
 
 
 @in_place
 def set_instant(network: Network, flow: Flow, theta: np.ndarray, idle: bool) -> bool:
-    """Take the loads and settings from theta, and if asked, the idle voltages. True if the matrix has changed."""
+    """Take all but the solar from theta, and if asked, the idle voltages. True if the matrix has changed."""
     draws, changed = network.draws, len(network.weak) > 0 or flow.idle[-1] == 0
     for d in range(draws.first_inverter):
         power = complex(theta[draws.owner[d]], theta[network.loads + np.int64(draws.owner[d])])
         flow.rated[d] = power * (draws.share[d] / network.base_kva)
+    for d in draws.given.place:
+        flow.rated[d] = draws.fixed[d]
+    add_terms(draws.given, theta, flow.rated)
+    scale = theta[network.source_entry] / network.source_pu if network.source_entry >= 0 else 1.0
     for n in range(len(flow.settings)):
         changed |= flow.settings[n] != theta[network.terms.source[n]]
         flow.settings[n] = theta[network.terms.source[n]]
@@ -79,7 +85,9 @@ def set_instant(network: Network, flow: Flow, theta: np.ndarray, idle: bool) -> 
         add_terms(network.terms, theta, flow.matrix)
         _fold_weak_ports(network, flow)
         factorize(network.pattern, flow.matrix, flow.lu)
-        copy(network.norton, flow.idle)
+    if changed or flow.norton[-1] != scale:
+        for n in range(len(flow.norton)):
+            flow.norton[n] = flow.idle[n] = network.norton[n] * scale
         substitute(network.pattern, flow.lu, flow.idle, False)
     if idle:
         copy(flow.idle, flow.voltage)
@@ -136,7 +144,7 @@ def sweep(network: Network, flow: Flow, lean: float) -> float:
         row, rated = flow.piece[d], flow.rated[d]
         active, reactive = factor(laws, row, ACTIVE, m), factor(laws, row, REACTIVE, m)
         flow.power[draws.port[d]] += complex(rated.real * active, rated.imag * reactive)
-    copy(network.norton, voltage)
+    copy(flow.norton, voltage)
     for j in range(len(ports)):
         size = squared(across[j])
         current = (flow.power[j].conjugate() * (1 / size if size > DEAD else 0.0) - flow.folded[j]) * across[j]
