@@ -1,14 +1,19 @@
 """A feeder from any source. This stands above `formats`, since an import is checked by a power flow."""
 
 import os
+import warnings
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from sigp.errors import InputError
+from sigp.errors import InputError, SigpWarning
 from sigp.formats.circuits.circuit_file import is_circuit_file, read_circuit_file
 from sigp.formats.circuits.inverters import with_inverters
 from sigp.formats.feeder_table import place_inverters, read_feeder_table
+from sigp.formats.grids.placeholders import NO_EXPORT
+from sigp.formats.limits.overruling import overrule
+from sigp.formats.limits.table import read_limits
 from sigp.formats.tables.table import Dialect, TableSource
 from sigp.grid.bundled import BUNDLED, bundled_circuit, bundled_feeder
 from sigp.grid.circuit import Circuit
@@ -25,6 +30,7 @@ def read_feeder(
     *,
     phases: bool = False,
     inverters: TableSource | Mapping[str, float] | None = None,
+    limits: TableSource | None = None,
     substation: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -40,12 +46,30 @@ def read_feeder(
         inverters: A table `bus,kva`, or ratings by bus. They take the place of the source's own.
             On a circuit, the table is `name,bus,kva` with a bus such as 34.1, or `load,kva`.
             A table may also have `p_max_kw`, `q_min_kvar`, `q_max_kvar` and `min_pf`.
+        limits: A table with `place` and any of the feeder table's limits, such as `v_max_pu` or `max_a`. They
+            overrule the source's and the OPF's, looser or tighter. "none" lifts one, and an empty cell leaves it.
         substation: The source bus of the feeder that is wanted, where a network has several.
         encoding: Of a table that is neither Unicode nor Windows-1252.
         decimal: A table's decimal mark, where its numbers do not tell.
         sheet: Of a workbook in which several fit.
     """
     dialect, substation = Dialect(encoding, decimal, sheet), None if substation is None else str(substation)
+    rulings = [] if limits is None else read_limits(limits, dialect)
+    with ExitStack() as stack:
+        if any(it.limit == "max_export_kw" for it in rulings):  # the remedy that the warning names has been taken
+            stack.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", f".*{NO_EXPORT}", SigpWarning)
+        grid = _read_grid(source, phases, inverters, substation, dialect)
+    return overrule(grid, rulings) if rulings else grid
+
+
+def _read_grid(
+    source: Any,
+    phases: bool,
+    inverters: TableSource | Mapping[str, float] | None,
+    substation: str | None,
+    dialect: Dialect,
+) -> Feeder | Circuit:
     is_path = isinstance(source, str | os.PathLike)
     if phases or _is_circuit_file(source):
         circuit = _read_circuit(source, substation)

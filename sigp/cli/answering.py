@@ -48,6 +48,8 @@ def open_problem(path: str, band: BandOptions, source: FeederOptions, reading: C
     held, remedy = model.limits, "To change that, give the feeder in its place, or train again."
     if source.inverters or source.substation:
         raise InputError(f"{path} holds its own feeder and inverters. {remedy}")
+    if source.limits:
+        raise InputError(f"{path} holds its own limits. {remedy}")
     if source.phases and not model.feeder.has_phases:
         raise InputError(f"{path} holds a balanced feeder, and knows nothing of single phases. {remedy}")
     for name, limit in band.given.items():

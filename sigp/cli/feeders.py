@@ -183,4 +183,5 @@ def flow(
     summarize(statuses)
     tell("Limits are broken:", broken := [*overreach.lines(), *breaches.lines()])
     if not broken and statuses["converged"]:
-        say(f"No limit is broken: neither the feeder's own, nor {limits.v_min:g} to {limits.v_max:g} pu.")
+        held = f"{limits.v_min:g} to {limits.v_max:g} pu{' where not overruled' * bool(grid.voltages.overrules.any())}"
+        say(f"No limit is broken: neither the feeder's own, nor {held}.")

@@ -84,6 +84,12 @@ class FeederOptions:
         str | None,
         Option(metavar="FILE", help="A table bus,kva (on a circuit, or load,kva) in place of the feeder's inverters."),
     ] = None
+    limits: Annotated[
+        str | None,
+        Option(
+            metavar="FILE", help="A table of place and limits, such as v_max_pu or max_a, that overrule all others."
+        ),
+    ] = None
     substation: Annotated[str | None, Option(metavar="BUS", help="Which feeder, where a network has several.")] = None
 
     def read(self, path: str, reading: Reading) -> "Grid":
@@ -172,6 +178,7 @@ def _refuse_overwriting(arguments: dict[str, Any]) -> None:
         "model",
         "setpoints",
         "inverters",
+        "limits",
         "sensors",
         "history",
         "load_shape",

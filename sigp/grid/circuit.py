@@ -18,6 +18,7 @@ from sigp.grid.elements import Bus, Element, Outlet, Setting, bus_of, is_ground
 from sigp.grid.grid import GENERATION, Drawing, Grid, Inverters, Loads, Voltages
 
 MAX_NODES = 150_000
+_BAND = ("v_min_pu", "v_max_pu")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,6 +37,7 @@ class Circuit(Grid):
         generators: Those whose power is not ours to set.
         pv_systems: The inverters.
         max_export_kw: The most that may flow back into the source.
+        max_export_overrules: Whether that holds in place of the OPF's cap, and not beside it.
         extra_conditions: See `with_conditions`.
     """
 
@@ -50,6 +52,7 @@ class Circuit(Grid):
     generators: tuple[Device, ...] = ()
     pv_systems: tuple[PVSystem, ...] = ()
     max_export_kw: float = inf
+    max_export_overrules: bool = False
     extra_conditions: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -103,8 +106,9 @@ class Circuit(Grid):
     def voltages(self) -> Voltages:
         names, outlets = tuple(it.name for it in self.gauges), {it.name for it in self.outlets}
         bus = np.array([self.index[bus_of(it.node)] for it in self.gauges])
-        low, high = (_column(self.buses, name)[bus] for name in ("v_min_pu", "v_max_pu"))
-        return Voltages(names, bus, np.array([name in outlets for name in names]), low, high)
+        own, of_buses = (np.array([_column(it, name) for name in _BAND]) for it in (self.gauges, self.buses))
+        low, high = np.where(np.isnan(own), of_buses[:, bus], own)
+        return Voltages(names, bus, np.array([name in outlets for name in names]), low, high, ~np.isnan(own))
 
     @cached_property
     def terminals(self) -> tuple[tuple[int, ...], ...]:
@@ -120,6 +124,10 @@ class Circuit(Grid):
     @property
     def export_limit_kw(self) -> float:
         return self.max_export_kw
+
+    @property
+    def overrules_export(self) -> bool:
+        return bool(self.max_export_overrules)
 
     @cached_property
     def rated_a(self) -> np.ndarray:
@@ -195,7 +203,7 @@ class Circuit(Grid):
         readers: dict[str, Any] = {
             "buses": lambda it: Bus(**it),
             "nodes": str,
-            "outlets": lambda it: Outlet(**it),
+            "outlets": _outlet,
             "elements": _element,
             "loads": lambda it: Device(**_device(it)),
             "generators": lambda it: Device(**_device(it)),
@@ -295,6 +303,10 @@ def _array(plain: Any) -> np.ndarray:
     if isinstance(plain, dict):
         return np.array(plain["real"], dtype=float) + 1j * np.array(plain["imaginary"], dtype=float)
     return np.nan_to_num(np.array(plain, dtype=float), nan=inf)
+
+
+def _outlet(plain: dict[str, Any]) -> Outlet:
+    return Outlet(**(plain | {name: inf for name, it in plain.items() if it is None}))
 
 
 def _element(plain: dict[str, Any]) -> Element:

@@ -12,6 +12,7 @@ from sigp.grid.capability import LIMIT_COLUMNS, Capability
 MAX_BUSES = 50_000
 
 REQUIRED_COLUMNS = ("bus", "parent", "kv", "r_ohm", "x_ohm", "load_kw", "load_kvar", "inverter_kva")
+OVERRULING = {"v_min_pu": "v_min_overrules", "v_max_pu": "v_max_overrules", "max_export_kw": "max_export_overrules"}
 OPTIONAL_COLUMNS = {
     "max_a": np.inf,
     "shunt_kw": 0.0,
@@ -38,11 +39,12 @@ OPTIONAL_COLUMNS = {
     "source_r_ohm": 0.0,
     "source_x_ohm": 0.0,
     "max_export_kw": np.inf,
+    **dict.fromkeys(OVERRULING.values(), 0.0),
 }
 _POSITIVE = ("kv", "max_a", "max_from_a", "max_to_a", "ratio", "v_pu", "v_max_pu")
 _NOT_NEGATIVE = ("r_ohm", "source_r_ohm", "inverter_kva", "pv_kw", "v_error_pu", "v_min_pu")
 OF_INVERTER = ("pv_kw", "pv_kvar", *LIMIT_COLUMNS)
-_OF_SUBSTATION = ("source_r_ohm", "source_x_ohm", "max_export_kw")
+_OF_SUBSTATION = ("source_r_ohm", "source_x_ohm", "max_export_kw", "max_export_overrules")
 _IDLE_AT_SUBSTATION = {
     **dict.fromkeys(("r_ohm", "x_ohm", "load_kw", "load_kvar", "fixed_kw", "fixed_kvar"), 0.0),
     **dict.fromkeys(("max_a", "max_from_a", "max_to_a"), np.inf),
@@ -105,7 +107,7 @@ def _check_range(name: str, values: np.ndarray, bus: Sequence[str]) -> None:
             ~np.isfinite(values) & (values != OPTIONAL_COLUMNS.get(name)),
             "must be a finite number",
         ),
-        (name == "v_limited", ~np.isin(values, (0, 1)), "must be 0 or 1"),
+        (name in ("v_limited", *OVERRULING.values()), ~np.isin(values, (0, 1)), "must be 0 or 1"),
         (name in ("v_min_pu", "v_max_pu"), (values > 2) & (values < np.inf), "must be in per unit, and at most 2"),
         (name in _POSITIVE, values <= 0, "must be above 0"),
         (name in _NOT_NEGATIVE, values < 0, "must not be negative"),

@@ -20,11 +20,16 @@ class Bus(NamedTuple):
 
 
 class Outlet(NamedTuple):
-    """A voltage that a customer gets, and that limits apply to: from a node to ground, a neutral or another phase."""
+    """A voltage that a customer gets, and that limits apply to: from a node to ground, a neutral or another phase.
+
+    A limit of its own, which may be 0 or infinite, overrules its bus's and the OPF's.
+    """
 
     node: str
     reference: str
     base_volts: float
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
 
     @property
     def name(self) -> str:

@@ -61,6 +61,9 @@ class Feeder(Grid):
         source_r_ohm: In the substation's entry, the resistance behind which `v_pu` is held.
         source_x_ohm: The reactance.
         max_export_kw: In the substation's entry, the cap on export; infinite if there is none.
+        v_min_overrules: 1 where `v_min_pu` holds in place of the OPF's limit; 0 where the tighter of the two does.
+        v_max_overrules: Likewise for `v_max_pu`.
+        max_export_overrules: Likewise for `max_export_kw`.
         extra_conditions: No column: see `with_conditions`.
     """
 
@@ -102,6 +105,9 @@ class Feeder(Grid):
     source_r_ohm: np.ndarray = _UNSET
     source_x_ohm: np.ndarray = _UNSET
     max_export_kw: np.ndarray = _UNSET
+    v_min_overrules: np.ndarray = _UNSET
+    v_max_overrules: np.ndarray = _UNSET
+    max_export_overrules: np.ndarray = _UNSET
     extra_conditions: tuple[str, ...] = ()
 
     warned_of_imbalance = False  # no column: whether the reader has said that single phases differ from this model
@@ -196,8 +202,8 @@ class Feeder(Grid):
 
     @cached_property
     def voltages(self) -> Voltages:
-        buses = np.arange(len(self.bus))
-        return Voltages(self.bus, buses, (buses > 0) & (self.v_limited > 0), self.v_min_pu, self.v_max_pu)
+        buses, overrules = np.arange(len(self.bus)), np.array([self.v_min_overrules, self.v_max_overrules]) > 0
+        return Voltages(self.bus, buses, (buses > 0) & (self.v_limited > 0), self.v_min_pu, self.v_max_pu, overrules)
 
     @property
     def terminals(self) -> tuple[tuple[int, ...], ...]:
@@ -210,6 +216,10 @@ class Feeder(Grid):
     @property
     def export_limit_kw(self) -> float:
         return float(self.max_export_kw[0])
+
+    @property
+    def overrules_export(self) -> bool:
+        return bool(self.max_export_overrules[0])
 
     @cached_property
     def rated_a(self) -> np.ndarray:

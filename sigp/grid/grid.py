@@ -54,6 +54,7 @@ class Voltages(NamedTuple):
         limited: Whether voltage limits apply to it.
         low_pu: The lower limit that the grid itself states; 0 where there is none.
         high_pu: The upper one; infinite where there is none.
+        overrules: Whether the lower and the upper one hold in place of the OPF's, and not beside them; shape (2, V).
     """
 
     names: tuple[str, ...]
@@ -61,6 +62,7 @@ class Voltages(NamedTuple):
     limited: np.ndarray
     low_pu: np.ndarray
     high_pu: np.ndarray
+    overrules: np.ndarray
 
 
 class Drawing(NamedTuple):
@@ -128,6 +130,11 @@ class Grid(ABC):
     @abstractmethod
     def export_limit_kw(self) -> float:
         """The cap on export that the grid itself states; infinite if there is none."""
+
+    @property
+    @abstractmethod
+    def overrules_export(self) -> bool:
+        """Whether `export_limit_kw` holds in place of the OPF's cap, and not beside it."""
 
     @property
     @abstractmethod

@@ -38,10 +38,11 @@ class Limits:
             object.__setattr__(self, name, float(getattr(self, name)))
 
     def band(self, feeder: Grid) -> tuple[np.ndarray, np.ndarray]:
-        """The limits on each of the feeder's voltages: the tighter of its own and ours."""
+        """The limits on each of the feeder's voltages: the tighter of its own and ours, unless its own overrule."""
         voltages = feeder.voltages
-        low = np.where(voltages.limited, np.maximum(voltages.low_pu, self.v_min), 0.0)
-        high = np.where(voltages.limited, np.minimum(voltages.high_pu, self.v_max), np.inf)
+        v_min, v_max = np.where(voltages.overrules, [[0.0], [np.inf]], [[self.v_min], [self.v_max]])
+        low = np.where(voltages.limited, np.maximum(voltages.low_pu, v_min), 0.0)
+        high = np.where(voltages.limited, np.minimum(voltages.high_pu, v_max), np.inf)
         if (crossed := low >= high).any():
             n = int(crossed.argmax())
             raise InputError(
@@ -62,8 +63,8 @@ class Limits:
             )
 
     def export_limit_kw(self, feeder: Grid) -> float:
-        """The tighter of the feeder's own cap and ours."""
-        return min(feeder.export_limit_kw, self.max_export_kw)
+        """The tighter of the feeder's own cap and ours, unless its own overrules."""
+        return min(feeder.export_limit_kw, np.inf if feeder.overrules_export else self.max_export_kw)
 
     def violation_pu(self, flow: PowerFlow) -> np.ndarray:
         """How far the worst voltage lies outside its limits; 0 inside them."""

@@ -19,7 +19,7 @@ from sigp.storage import PathLike, read_archive, write_archive
 if TYPE_CHECKING:
     from torch.utils.data import TensorDataset
 
-_FORMAT = ("sigp dataset", 2)
+_FORMAT = ("sigp dataset", 3)
 _ARRAYS = ("theta", "values", "jacobians", "recovered", "infeasible")
 
 

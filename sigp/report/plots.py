@@ -108,8 +108,8 @@ def _band(traces: Traces) -> list[list[float]]:
     """The lower and the upper limits: of each, the loosest and then the tightest that any bus has."""
     limits = traces.limits
     low, high = (it[traces.feeder.voltages.limited].tolist() for it in limits.band(traces.feeder))
-    low, high = low or [limits.v_min], high or [limits.v_max]
-    return [[min(low), max(low)], [max(high), min(high)]]
+    low, high = sorted(it for it in low if it > 0), sorted(it for it in high if it < np.inf)
+    return [low[:1] + low[-1:], high[-1:] + high[:1]]
 
 
 def _upstream(feeder: Grid) -> np.ndarray:

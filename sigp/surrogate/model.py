@@ -28,7 +28,7 @@ from sigp.surrogate.settings import Settings
 if TYPE_CHECKING:
     import torch
 
-_FORMAT = ("sigp model", 2)
+_FORMAT = ("sigp model", 3)
 _SAMPLES = ("theta", "values", "infeasible")
 _TOO_UNSURE = 0.05  # standard deviations of this share of the ratings, on average
 

@@ -1,10 +1,13 @@
 """Limits that a pandapower network or a MATPOWER case states hold in that tool's own terms."""
 
 import copy
+import io
+import re
 import warnings
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import sigp
@@ -308,8 +311,12 @@ def test_a_ban_on_export_holds_and_its_warning_says_how_to_lift_it(phases):
     net = with_zero_sequence(cable())
     net.ext_grid["min_p_mw"] = 0.0
     assert sigp.read_feeder(net, phases=phases).export_limit_kw == 0
-    assert "allow no export" in (told := alarms(net, phases=phases))
+    told = alarms(net, phases=phases)
+    assert "allow no export" in told
     assert "min_p_mw" in told
+    remedy = pd.read_csv(io.StringIO("\n".join(re.findall(r'(?:header|row) "(.*?)"', told))))
+    assert sigp.read_feeder(net, phases=phases, limits=remedy).export_limit_kw == np.inf
+    assert not alarms(net, phases=phases, limits=remedy)
     net.ext_grid["min_p_mw"] = -2.0
     assert "cap on export of 2000 kW" in notes(net, phases=phases)
     assert not alarms(net, phases=phases)
@@ -382,6 +389,10 @@ def test_the_command_warns_of_a_matpower_cases_ban_on_export(tmp_path, run):
     (warning,) = (line for line in told.splitlines() if line.startswith("warning:"))
     assert "allow no export" in warning
     assert "PMIN" in warning
+    (tmp_path / "limits.csv").write_text("\n".join(re.findall(r'(?:header|row) "(.*?)"', warning)))
+    assert "warning" not in run("convert", "case.m", "--limits", "limits.csv", "--out", "feeder.csv").err
+    feeder = sigp.read_feeder("feeder.csv")
+    assert sigp.power_flow(feeder, setpoints=answer(feeder, "step", max_export_kw=0).setpoints).import_kw < -100
 
 
 def test_a_matpower_rating_holds_where_the_voltage_limits_are_placeholders(tmp_path):

@@ -12,9 +12,9 @@ from sigp.grid.circuit import Circuit
 from sigp.grid.grid import SETTING_RANGES
 from sigp.storage import PathLike, replacing
 
-FORMAT, VERSION = "sigp circuit", 1
+FORMAT, VERSION = "sigp circuit", 2
 _TEXTS = ("name", "node", "reference", "nodes", "terminals", "ports")
-_UNBOUNDED = ("max_a", "up_to_pu")  # where null is infinity
+_UNBOUNDED = ("max_a", "up_to_pu", "v_max_pu")  # where null is infinity
 _MAY_BE_EMPTY = ("outlets", "elements", "loads", "generators", "pv_systems", "active", "reactive", "terms")
 _MARK = re.compile(rf'"format"\s*:\s*"{FORMAT}"')
 

@@ -4,10 +4,11 @@ from math import inf
 
 from sigp.formats.grids.remarks import Remarks
 
+NO_EXPORT = "substations that allow no export"
 _TO_ALLOW_EXPORT = (
-    "Solar that the loads cannot take will be curtailed. To allow export, make the source's least power negative: "
-    "PMIN of the reference bus's generator in MATPOWER, or the external grid's min_p_mw in pandapower. "
-    "--max-export-kw (in Python, max_export_kw) can only tighten the cap."
+    "That is PMIN in MATPOWER, or min_p_mw in pandapower. Solar that the loads cannot take will be curtailed, and "
+    "--max-export-kw can only tighten the cap. To allow export, pass --limits (in Python, limits) a table with the "
+    'header "place,max_export_kw" and the row "{},none", or the kW that may be exported in place of none.'
 )
 
 
@@ -28,8 +29,8 @@ def export_cap_kw(remarks: Remarks, substation: str, least_kw: float, load_kw: f
         remarks.add(f"a least import of {least_kw:g} kW, which is above the whole load, not enforced", substation)
         return inf
     if least_kw >= 0:
-        what = f"substations that allow no export, as their least power is {abs(least_kw):g} kW"
-        remarks.add_warning(what, substation, advice=_TO_ALLOW_EXPORT)
+        what = f"{NO_EXPORT}, as their least power is {abs(least_kw):g} kW"
+        remarks.add_warning(what, substation, advice=_TO_ALLOW_EXPORT.format(substation))
     elif least_kw > -inf:
         remarks.add(f"the source's least power, kept as a cap on export of {-least_kw:g} kW", substation)
     return 0.0 - least_kw
