@@ -14,6 +14,7 @@ from sigp.formats.feeder_table import place_inverters, read_feeder_table
 from sigp.formats.grids.placeholders import NO_EXPORT
 from sigp.formats.limits.overruling import overrule
 from sigp.formats.limits.table import read_limits
+from sigp.formats.tables.decoding import MAX_MODEL_BYTES
 from sigp.formats.tables.table import Dialect, TableSource
 from sigp.grid.bundled import BUNDLED, bundled_circuit, bundled_feeder
 from sigp.grid.circuit import Circuit
@@ -21,7 +22,6 @@ from sigp.grid.feeder import Feeder
 from sigp.lazy import is_frame
 from sigp.opf.powerflow import power_flow
 
-MAX_MODEL_BYTES = 500 * 10**6
 _MODEL_SUFFIXES = (".json", ".m", ".mat", ".dss")
 
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import shutil
+import stat
 import time
 import uuid
 from collections.abc import Iterator, Mapping
@@ -24,7 +25,7 @@ _ABANDONED_SECONDS = 7 * 24 * 3600
 
 
 def check_writable(path: PathLike) -> None:
-    """Fail now, not after the work, if `path` cannot be written."""
+    """Fail now, not after the work, if `path` cannot be written. Nothing is left behind, not even a new folder."""
     with _scratch_for(path):
         pass
 
@@ -32,36 +33,58 @@ def check_writable(path: PathLike) -> None:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` once the block has run to its end."""
-    target = Path(path).resolve()
-    with _scratch_for(path) as scratch:
+    with _scratch_for(path) as (scratch, target):
         mode = (target if target.exists() else scratch).stat().st_mode
         yield scratch
-        scratch.chmod(mode)
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(target)
+        with _writing(path):
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            scratch.chmod(mode)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            scratch.replace(target)
 
 
 @contextmanager
-def _scratch_for(path: PathLike) -> Iterator[Path]:
-    """An empty file in a hidden folder beside `path`. The folder is locked for as long as this process needs it."""
-    target = Path(path).resolve()
-    if target.exists() and not target.is_file():
-        raise InputError(f"{path}: cannot be written, as it is a folder or a device.")
+def _writing(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}).") from error
+
+
+@contextmanager
+def _scratch_for(path: PathLike) -> Iterator[tuple[Path, Path]]:
+    """An empty file, and the real path that it is meant for.
+
+    It lies in a hidden folder, in the nearest one that exists. That is locked for as long as this process needs it.
+    """
+    target = Path(os.path.realpath(path))
     with ExitStack() as stack:
-        try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            _clear_abandoned(target.parent)
+        with _writing(path):
+            if os.path.lexists(target):
+                _check_replaceable(target, path)
+            nearest = next((it for it in target.parents if os.path.lexists(it)), target.parent)
+            _clear_abandoned(nearest)
             while True:  # another run may clear a new folder before it is locked
-                folder = target.with_name(f".sigp-{uuid.uuid4().hex[:12]}")
+                folder = nearest / f".sigp-{uuid.uuid4().hex[:12]}"
                 folder.mkdir()
                 stack.callback(shutil.rmtree, folder, ignore_errors=True)
                 if stack.enter_context(_locked(folder)) is not False and folder.exists():
                     break
-            (scratch := folder / target.name).touch()
-        except OSError as error:
-            raise InputError(f"{path}: cannot be written ({error.strerror}).") from error
-        yield scratch
+            scratch = folder / target.relative_to(nearest)
+            scratch.parent.mkdir(parents=True, exist_ok=True)
+            scratch.touch()
+        yield scratch, target
+
+
+def _check_replaceable(target: Path, path: PathLike) -> None:
+    """A file may be read-only, open in a program that locks it, or another user's in a folder such as /tmp."""
+    found, folder = target.stat(), target.parent.stat()
+    if not stat.S_ISREG(found.st_mode):
+        raise InputError(f"{path}: cannot be written, as it is a folder or a device.")
+    os.close(os.open(target, os.O_WRONLY))
+    if folder.st_mode & stat.S_ISVTX and os.geteuid() not in (0, found.st_uid, folder.st_uid):
+        raise InputError(f"{path}: cannot be written, as it is another user's file in a shared folder.")
 
 
 @cache
@@ -70,7 +93,7 @@ def _clear_abandoned(parent: Path) -> None:
     for folder in parent.glob(".sigp-" + 12 * "[0-9a-f]"):
         with suppress(OSError), _locked(folder) as free:
             if free is None:
-                free = time.time() - max(it.stat().st_mtime for it in (folder, *folder.iterdir())) > _ABANDONED_SECONDS
+                free = time.time() - max(it.stat().st_mtime for it in (folder, *folder.rglob("*"))) > _ABANDONED_SECONDS
             if free:
                 shutil.rmtree(folder)
 

@@ -20,6 +20,7 @@ from sigp.errors import InputError, name_some
 from sigp.formats.series.conditions import read_instants, series_header
 from sigp.formats.series.instants import Instants, regroup
 from sigp.formats.series.readings import has_loads, read_readings
+from sigp.formats.tables.sheet_writer import room_in
 from sigp.formats.tables.table import Table, open_stream, open_table
 from sigp.formats.tables.writing import write_results
 from sigp.grid.breaches import Tally, find_breaches
@@ -77,16 +78,17 @@ def gives_readings(table: Table, problem: "Model | OPF") -> bool:
 
 
 def decide_conditions(
-    table: Table, controller: Controller, reading: ConditionsOptions, workers: Workers
+    table: Table, controller: Controller, reading: ConditionsOptions, workers: Workers, out: str
 ) -> tuple[Iterator[Instants], Decide]:
     """The blocks, and what answers them. A file's keep all workers busy, and standard input comes line by line."""
-    blocks = read_instants(table, controller.feeder, reading.fill, lenient=True)
+    blocks = read_instants(table, controller.feeder, reading.fill, lenient=True, room=room_in(out))
     blocks = blocks if table.live else regroup(blocks, rows_at_once(controller.feeder, workers))
     return blocks, lambda block: controller.run_rows(block.values, workers)
 
 
-def decide_readings(table: Table, controller: Controller) -> tuple[Iterator[Instants], Decide]:
+def decide_readings(table: Table, controller: Controller, out: str) -> tuple[Iterator[Instants], Decide]:
     """The same for readings. Each one that is left out is named once for each reason."""
+    room_in(out).check(table)
     names, told = reading_names(controller.feeder, controller.model.sensors), set[tuple[str, str]]()
     invalid = Decision("invalid", np.full(len(controller.feeder.setpoint_names), np.nan))
 

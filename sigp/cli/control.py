@@ -44,13 +44,10 @@ def control(
     from sigp.cli.answering import answer, decide_conditions, decide_readings, gives_readings, open_input, open_problem
     from sigp.control.controller import Controller
     from sigp.opf.opf import OPF
-    from sigp.storage import check_writable
 
     problem, workers = open_problem(model, band, source, reading), parallel.workers("-")
     if learn and isinstance(problem, OPF):
         raise InputError("--learn adds to a model, and this is a feeder. `sigp train` makes one.")
-    if learn:
-        check_writable(learn)
     table = open_input(conditions, problem.feeder, reading)
     observing = gives_readings(table, problem)
     if observing and (learn or reading.fill):
@@ -60,7 +57,9 @@ def control(
         problem, gap=gap, risk=risk, out_of_service=out_of_service or (), prepare_solver=prepare_solver
     )
     blocks, decide = (
-        decide_readings(table, controller) if observing else decide_conditions(table, controller, reading, workers)
+        decide_readings(table, controller, out)
+        if observing
+        else decide_conditions(table, controller, reading, workers, out)
     )
     with stopping_gently() as stop:
         rows = answer(controller, stop.before_each(blocks), decide, conditions, out)

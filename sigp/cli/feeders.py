@@ -25,8 +25,10 @@ def convert(feeder: FeederPath, *, out: Out = "-", source: FeederOptions, readin
     """Write any feeder as sigp's table, or a circuit as its .json file, and say what was merged, frozen or left out."""
     from sigp.formats.feeder_table import write_feeder
     from sigp.grid.limits import Limits
+    from sigp.opf.physics import check_size
 
     grid = source.read(feeder, reading)
+    check_size(grid)
     Limits().warn_of_imbalance(grid)
     write_feeder(grid, out)
     say(f"{grid}, with {grid.demand.kw.sum():,.0f} kW of load and {grid.rating_kva.sum():,.0f} kVA of inverters.")
@@ -53,6 +55,7 @@ def profiles(
     from sigp.formats.series.instants import Instants
     from sigp.formats.series.shapes import conditions_from_shapes
     from sigp.formats.tables.cells import text
+    from sigp.formats.tables.sheet_writer import room_in
     from sigp.formats.tables.writing import write_results
     from sigp.grid.circuit import Circuit
     from sigp.grid.profiles import scale_shapes, synthetic_days
@@ -75,10 +78,11 @@ def profiles(
         }
         for kind in shapes.keys() - sources.keys():
             say(f"The {kind} is synthetic, as there is no --{kind}-shape.")
-        blocks = conditions_from_shapes(grid, sources, **synthetic)
+        blocks = conditions_from_shapes(grid, sources, room=room_in(out), **synthetic)
     elif metering != MeterOptions():
         raise InputError("The options for reading meter data need --load-shape or --solar-shape.")
     else:
+        _check_days(days or 1, step_minutes or 1, out)
         say("These conditions are synthetic.")
         frames = synthetic_days(grid, **synthetic)
         blocks = (Instants([text(time) for time in day.index], day.to_numpy()) for day in frames)
@@ -92,6 +96,18 @@ def profiles(
     with write_results(out, ["time", *np.array(grid.theta_names)[used]], digits=7) as writer:
         for block in blocks:
             writer.write(block.values[:, used], block.time)
+
+
+def _check_days(days: int, step_minutes: int, out: str) -> None:
+    from sigp.formats.series.wide_form import MAX_INSTANTS
+    from sigp.formats.tables.sheet_writer import room_in
+
+    if (rows := days * len(range(0, 24 * 60, step_minutes))) > MAX_INSTANTS:
+        raise InputError(
+            f"{days:,} days are {rows:,} rows, past the limit of {MAX_INSTANTS:,} instants. "
+            "Pass fewer --days, or a longer --step-minutes."
+        )
+    room_in(out).check(rows)
 
 
 def _tell_of_wind(path: str, grid: "Grid") -> None:
@@ -155,7 +171,9 @@ def flow(
         *(f"current_a:{it}" for it in grid.branches[1:]),
         *(f"loading_percent:{grid.branches[n]}" for n in rated),
     ]
-    blocks = reading.stream(conditions, grid) if conditions else [Instants(["nominal"], nominal_theta(grid)[None])]
+    blocks = (
+        reading.stream(conditions, grid, out=out) if conditions else [Instants(["nominal"], nominal_theta(grid)[None])]
+    )
     pairs: Iterable[tuple[Instants, np.ndarray | None]]
     if setpoints:
         pairs = pair_setpoints(blocks, setpoints, grid, reading.dialect, same_times=bool(conditions))

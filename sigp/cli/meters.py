@@ -1,14 +1,12 @@
 """From meter data to conditions."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from sigp.choices import DateOrder, Stamps, Unmetered
 from sigp.cli.options import ConditionsOptions, FeederOptions, FeederPath, Out
-from sigp.errors import InputError
 
 if TYPE_CHECKING:
     from sigp.formats.meters.options import Options
@@ -62,15 +60,19 @@ def meters(
 ) -> None:
     """Make conditions from meter data, and report missing meters, gaps, spikes and energy."""
     from sigp.formats.meters.conditions import open_meters
+    from sigp.formats.tables.sheet_writer import room_in
     from sigp.formats.tables.writing import write_results
 
-    if out != "-" and any(Path(out).resolve() == Path(it).resolve() for it in (*readings, map) if it):
-        raise InputError(f"--out {out} would overwrite another file of this command. Choose a new name.")
     options = metering.options(
         reading, columns=tuple(column or ()), step_minutes=step_minutes, start=start, unmetered=unmetered
     )
     with (
-        open_meters(readings, source.read(feeder, reading), map, options) as (clock, time, names, columns),
+        open_meters(readings, source.read(feeder, reading), map, options, room_in(out)) as (
+            clock,
+            time,
+            names,
+            columns,
+        ),
         write_results(out, ["time", *names]) as writer,
     ):
         for rows, values in columns.blocks(names):

@@ -24,17 +24,14 @@ from sigp.cli.options import (
     risk_of,
 )
 from sigp.control.decision import GAP
-from sigp.errors import InputError
-from sigp.surrogate.settings import BUDGET, FEATURES, Method, Select
+from sigp.surrogate.settings import BUDGET, FEATURES, Method, Select, Settings, check_budget
 
 
 def demo(out: Annotated[Path, Option(metavar="DIR", help="Where to leave the results.")] = Path("demo")) -> None:
     """Train on one synthetic day of the unbalanced 123-bus feeder, with 91 inverters, and control another."""
     from sigp.report.demo import run_demo
     from sigp.report.wording import amount, duration, percent
-    from sigp.storage import check_writable
 
-    check_writable(out / "model.sigp")
     say("Training on 27 OPFs of one synthetic day, then running an unseen one. A first run also compiles.")
     with progress_bars() as show:
         scores, metrics = run_demo(out, show)
@@ -76,13 +73,11 @@ def train(
     """Solve the OPF at a few instants, and learn it from them."""
     from sigp.formats.series.instants import pick_rows
     from sigp.formats.series.readings import read_sensors
-    from sigp.storage import check_writable
     from sigp.surrogate import training
     from sigp.surrogate.selection import candidate_rows
 
-    if out == "-":
-        raise InputError("A model is a binary file. Give --out a file name.")
-    check_writable(out)
+    Settings(method, seed, features, ard, per_output)  # which checks them
+    check_budget(budget)
     opf, workers = limits.opf(source.read(feeder, reading)), parallel.workers(out)
     if sensors is None:
         blocks, noise = reading.stream(conditions, opf.feeder), None
@@ -106,7 +101,7 @@ def predict(model: ModelPath, conditions: ConditionsPath, *, out: Out = "-", rea
     from sigp.surrogate.model import are_uncertain, load
 
     trained = load(model)
-    blocks = reading.stream(conditions, trained.feeder)
+    blocks = reading.stream(conditions, trained.feeder, out=out)
     spreads = [name.replace("_", "_std_", 1) for name in trained.outputs]
     statuses: Counter[str] = Counter()
     with (
@@ -146,7 +141,6 @@ def evaluate(
     from sigp.report.evaluation import evaluate_rows
     from sigp.report.remarks import Remarks
     from sigp.report.verdict import verdict
-    from sigp.storage import check_writable
     from sigp.surrogate.model import load
     from sigp.surrogate.selection import even_rows
 
@@ -158,7 +152,6 @@ def evaluate(
         blocks = reading.stream(conditions, trained.feeder)
         chosen, rows = pick_rows(blocks, lambda rows: even_rows(rows, instants), labels)
         counting = count_time(labels, step_minutes).thinned(even_rows(rows, instants))
-    check_writable(Path(out, "report.html"))
     title = Path(conditions).name
     if rows > instants:
         title = f"{instants:,} evenly spaced instants of the {rows:,} in {title}"

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from sigp.choices import Fill, Solver
+from sigp.cli.outputs import check_outputs
 from sigp.control.decision import RISK
 from sigp.errors import InputError
 
@@ -67,10 +68,12 @@ class ConditionsOptions(Reading):
 
         return read_conditions(path, feeder, fill=self.fill, keep_gaps=True, **vars(self.dialect))
 
-    def stream(self, path: str, feeder: "Grid", *, lenient: bool = False) -> Iterator["Instants"]:
+    def stream(self, path: str, feeder: "Grid", *, out: str = "-") -> Iterator["Instants"]:
+        """Its blocks, unless it has more rows than fit in `out`."""
         from sigp.formats.series.conditions import stream_conditions
+        from sigp.formats.tables.sheet_writer import room_in
 
-        return stream_conditions(path, feeder, self.dialect, self.fill, lenient=lenient)
+        return stream_conditions(path, feeder, self.dialect, self.fill, room=room_in(out))
 
 
 @dataclass(frozen=True)
@@ -141,8 +144,12 @@ class WorkerOptions:
     def workers(self, out: str) -> "Workers":
         """Finished solves are kept beside the output until it is whole."""
         from sigp.opf.batch import Workers
+        from sigp.storage import check_writable
 
-        return Workers(self.jobs, self.scheduler, None if out == "-" else f"{Path(out).resolve()}.partial")
+        if out == "-":
+            return Workers(self.jobs, self.scheduler)
+        check_writable(Path(checkpoint := f"{Path(out).resolve()}.partial", "chunk"))
+        return Workers(self.jobs, self.scheduler, checkpoint)
 
 
 def risk_of(risk: float | None, *, from_sensors: bool) -> float:
@@ -153,7 +160,7 @@ def risk_of(risk: float | None, *, from_sensors: bool) -> float:
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show each parameter that is a dataclass as that dataclass's options, and keep `out` off the inputs."""
+    """Show each parameter that is a dataclass as that dataclass's options, and check the outputs first."""
     parameters = inspect.signature(command).parameters
     groups: dict[str, Any] = {name: it.annotation for name, it in parameters.items() if is_dataclass(it.annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
@@ -162,32 +169,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(**arguments: Any) -> None:
-        _refuse_overwriting(arguments)
+        check_outputs(command.__name__, arguments)
         built = {name: group(**{key: arguments.pop(key) for key in members[name]}) for name, group in groups.items()}
         command(**arguments, **built)
 
     run.__signature__ = inspect.Signature([it.replace(kind=it.KEYWORD_ONLY) for it in flat])  # type: ignore[attr-defined]
     run.__annotations__ = {it.name: it.annotation for it in flat}
     return run
-
-
-def _refuse_overwriting(arguments: dict[str, Any]) -> None:
-    inputs = (
-        "feeder",
-        "conditions",
-        "model",
-        "setpoints",
-        "inverters",
-        "limits",
-        "sensors",
-        "history",
-        "load_shape",
-        "solar_shape",
-    )
-    for option, others in (("out", inputs), ("learn", ("conditions", "out"))):
-        written = Path(arguments.get(option) or "-")
-        for read in (arguments.get(name) for name in others):
-            if read not in (None, "-") and written.resolve() == Path(read).resolve():
-                raise InputError(
-                    f"--{option} {written} would overwrite another file of this command. Choose a new name."
-                )

@@ -37,7 +37,7 @@ def solve(
     from sigp.opf.batch import STATUSES, shifted, solve_many
 
     opf, workers = limits.opf(source.read(feeder, reading)), parallel.workers(out)
-    blocks = reading.stream(conditions, opf.feeder)
+    blocks = reading.stream(conditions, opf.feeder, out=out)
     names = opf.feeder.setpoint_names + (f"v_pu:{opf.feeder.bus[0]}",) * limits.free_substation
     statuses: Counter[str] = Counter()
     causes = Tally(opf.feeder, opf.limits)

@@ -26,6 +26,12 @@ class Term(NamedTuple):
     factor: complex
 
 
+def check_count(sensors: int) -> None:
+    """Refuse more sensors than a model takes."""
+    if sensors > MAX_SENSORS:
+        raise InputError(f"There are {sensors:,} sensors; a model takes {MAX_SENSORS:,}.")
+
+
 @dataclass(frozen=True, eq=False)
 class Sensors:
     """Each one's quantity, the standard deviation of its noise, and the terms that its reading is the sum of."""
@@ -37,8 +43,7 @@ class Sensors:
     @classmethod
     def on(cls, feeder: Grid, noise: Mapping[str, float]) -> "Sensors":
         """Check the quantities, which are given with their noise."""
-        if len(noise) > MAX_SENSORS:
-            raise InputError(f"There are {len(noise):,} sensors; a model takes {MAX_SENSORS:,}.")
+        check_count(len(noise))
         names = tuple(feeder.spelled(str(name)) for name in noise)
         for name, std in zip(names, noise.values(), strict=True):
             if names.count(name) > 1:

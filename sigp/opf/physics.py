@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from sigp.choices import Solver
+from sigp.errors import InputError
 from sigp.grid.circuit import Circuit
 from sigp.grid.feeder import Feeder
 from sigp.grid.grid import Grid
@@ -14,6 +15,8 @@ from sigp.grid.limits import Limits, Margins
 from sigp.grid.results import PowerFlow, Solution
 from sigp.grid.sensors import Sensors
 from sigp.numerics.stepping import Corrector
+
+MAX_INVERTER_PORTS = 4000  # the Hessian is dense in them
 
 
 class Physics(Protocol):
@@ -45,6 +48,13 @@ class Physics(Protocol):
 
     def bare_solves(self, theta: np.ndarray) -> Iterator[Callable[[], object]]:
         """For each instant, a call that does the least that the reference solver must."""
+
+
+def check_size(feeder: Grid) -> None:
+    """Refuse a network that is too large to optimize."""
+    ports = sum(len(it.ports) for it in feeder.pv_systems) if isinstance(feeder, Circuit) else 0
+    if ports > MAX_INVERTER_PORTS:
+        raise InputError(f"The inverters have {ports:,} phases in all; a circuit takes {MAX_INVERTER_PORTS:,}.")
 
 
 def physics_of(feeder: Grid, limits: Limits, solver: Solver) -> Physics:

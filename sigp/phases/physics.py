@@ -27,7 +27,6 @@ from sigp.phases.solver import Solver
 from sigp.phases.targets import Targets
 
 _JUMP = 0.15  # of the base power: after so large a change of loads and solar, the model is the better start
-MAX_INVERTER_PORTS = 4000  # the Hessian is dense in them
 
 
 class CircuitPhysics:
@@ -36,8 +35,6 @@ class CircuitPhysics:
     def __init__(self, circuit: Circuit, limits: Limits) -> None:
         if limits.free_substation:
             raise InputError("A circuit's source keeps its voltage: free_substation is for balanced feeders.")
-        if (ports := sum(len(it.ports) for it in circuit.pv_systems)) > MAX_INVERTER_PORTS:
-            raise InputError(f"The inverters have {ports:,} phases in all; a circuit takes {MAX_INVERTER_PORTS:,}.")
         self._circuit, self._limits, self._reduced = circuit, limits, per_unit(circuit)
         self._posed, self._base = pose_limits(circuit, self._reduced, limits), self._reduced.network.base_kva
         self._located: dict[tuple[str, ...], Targets] = {}

@@ -4,13 +4,13 @@ from itertools import groupby
 
 import numpy as np
 
-from sigp.errors import InfeasibleError, InputError, warn
+from sigp.errors import InfeasibleError, warn
 from sigp.opf.batch import Progress
 from sigp.opf.dataset import Dataset
 from sigp.opf.opf import OPF
 from sigp.surrogate.auto import fit_auto
 from sigp.surrogate.predictor import Part, Predictor
-from sigp.surrogate.settings import MAX_SAMPLES, Settings
+from sigp.surrogate.settings import Settings, check_sample_count
 
 
 def fit_predictor(dataset: Dataset, settings: Settings, progress: Progress | None) -> Predictor:
@@ -45,8 +45,7 @@ def _check_samples(dataset: Dataset) -> None:
             f"Only {len(dataset)} of the {solved} instants solved are feasible within {dataset.limits.v_min} to "
             f"{dataset.limits.v_max} pu, and training needs 2. {cause}Check the limits, and the conditions' units."
         )
-    if len(dataset) > MAX_SAMPLES:
-        raise InputError(f"A model takes at most {MAX_SAMPLES:,} samples, and these are {len(dataset):,}.")
+    check_sample_count(len(dataset))
     if len(dataset.infeasible):
         warn(f"{len(dataset.infeasible)} of the {solved} instants solved are infeasible, and left out of training.")
     if lacking := int((~dataset.has_jacobian).sum()):

@@ -23,7 +23,7 @@ from sigp.surrogate.loads.sensing import Sensing
 from sigp.surrogate.novelty import is_unfamiliar
 from sigp.surrogate.predictor import Predictor
 from sigp.surrogate.probe import Probe
-from sigp.surrogate.settings import Settings
+from sigp.surrogate.settings import Settings, check_sample_count
 
 if TYPE_CHECKING:
     import torch
@@ -128,6 +128,7 @@ class Model:
         # A model keeps no exact Jacobians, so its own samples are solved again.
         theta = np.vstack([self.theta, self.infeasible, as_theta(conditions, self.feeder)])
         theta = theta[np.sort(np.unique(theta, axis=0, return_index=True)[1])]
+        check_sample_count(len(theta) - len(self.infeasible))
         dataset = label(OPF.within(self.feeder, self.limits), theta, targets=self.outputs, workers=workers)
         return replace(Model.fitted(dataset, self._settings), sensing=self.sensing)
 

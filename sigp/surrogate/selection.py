@@ -12,7 +12,7 @@ from sigp.opf.dataset import Dataset
 from sigp.opf.powerflow import within_capability
 from sigp.surrogate.auto import fit_setpoints
 from sigp.surrogate.probe import Probe
-from sigp.surrogate.settings import MAX_SAMPLES, Select
+from sigp.surrogate.settings import Select
 
 _POOL = 1500  # candidates that are weighed against each other; longer series are thinned at random
 _MIXTURES = 500  # further candidates, each with the loads of one row and the solar of another
@@ -34,8 +34,6 @@ def candidate_rows(rows: int, budget: int, select: Select, seed: int) -> np.ndar
     """The rows that a selection looks at. Given just those rows, it looks at all of them."""
     if budget > rows:
         raise InputError(f"The budget of {budget} OPF solves is above the {rows} rows of the conditions.")
-    if not isinstance(budget, int | np.integer) or not 2 <= budget <= MAX_SAMPLES:
-        raise InputError(f"The budget must be a whole number from 2 to {MAX_SAMPLES:,}, not {budget}.")
     if select == "even":
         return even_rows(rows, budget)
     if select == "active":

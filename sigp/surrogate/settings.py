@@ -1,6 +1,7 @@
 """How a model is fitted."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Literal, get_args
 
 from sigp.errors import InputError
@@ -11,6 +12,18 @@ Select = Literal["active", "even"]
 BUDGET, FEATURES = 27, 1600  # the paper's choices
 MAX_SAMPLES = 2000  # the default model's table of misses grows with the square
 _MAX_FEATURES = 20_000
+
+
+def check_budget(budget: int) -> None:
+    """Refuse a number of OPF solves that no model takes."""
+    if not isinstance(budget, Integral) or not 2 <= budget <= MAX_SAMPLES:
+        raise InputError(f"The budget must be a whole number from 2 to {MAX_SAMPLES:,}, not {budget}.")
+
+
+def check_sample_count(count: int) -> None:
+    """Refuse more samples than a model takes."""
+    if count > MAX_SAMPLES:
+        raise InputError(f"A model takes at most {MAX_SAMPLES:,} samples, and these are {count:,}.")
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from sigp.opf.powerflow import power_flow
 from sigp.surrogate.loads.sensing import learn_history, learn_sensing
 from sigp.surrogate.model import Model
 from sigp.surrogate.selection import candidate_rows, label_actively
-from sigp.surrogate.settings import BUDGET, FEATURES, Method, Select, Settings
+from sigp.surrogate.settings import BUDGET, FEATURES, Method, Select, Settings, check_budget
 
 _PROBED = (0, 0.1, 0.5)  # quantiles of the strain without control
 
@@ -59,6 +59,7 @@ def train(
         progress: Called with a stage's name, how much of it is done, and its size.
     """
     settings = Settings(method, seed, features, ard, per_output)
+    check_budget(budget)
     measured = None if sensors is None else Sensors.on(opf.feeder, dict(sensors))
     history = None if measured is None else learn_history(opf.feeder, conditions, seed, progress)
     theta = np.atleast_2d(as_theta(conditions, opf.feeder)) if history is None else history.theta

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from sigp.errors import InputError, name_some
-from sigp.formats.tables.decoding import read_text
+from sigp.formats.tables.decoding import MAX_MODEL_BYTES, read_text
 from sigp.grid.circuit import Circuit
 from sigp.grid.grid import SETTING_RANGES
 from sigp.storage import PathLike, replacing
@@ -56,6 +56,8 @@ def write_circuit_file(circuit: Circuit, path: PathLike) -> None:
         return
     if Path(path).suffix.lower() != ".json":
         raise InputError(f"{path}: a circuit is written as JSON, and no table can hold it. End the name in .json.")
+    if len(text) > MAX_MODEL_BYTES:
+        raise InputError(f"{path}: it would be over the limit of {MAX_MODEL_BYTES // 10**6} MB for a network model.")
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 

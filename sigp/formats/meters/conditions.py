@@ -19,7 +19,7 @@ from sigp.formats.meters.sums.columns import Columns
 from sigp.formats.meters.sums.mapping import MapSource, Site, read_map
 from sigp.formats.meters.sums.summing import Summing
 from sigp.formats.meters.survey import Survey, survey
-from sigp.formats.tables.table import MAX_CELLS_IN_MEMORY, Dialect, TableSource
+from sigp.formats.tables.table import MAX_CELLS_IN_MEMORY, Dialect, RowLimit, TableSource
 from sigp.grid.conditions import with_own_settings
 from sigp.grid.grid import Grid
 
@@ -100,9 +100,9 @@ def read_meters(
         dialect=Dialect(encoding, decimal, sheet),
     )
     sources = [readings] if isinstance(readings, str | PathLike | pd.DataFrame) else list(readings)
-    with open_meters(sources, feeder, map, options) as (clock, time, names, columns):
-        if len(time) * len(feeder.theta_names) > MAX_CELLS_IN_MEMORY:
-            raise InputError(f"The result has more than {MAX_CELLS_IN_MEMORY:,} numbers. `sigp meters` streams it.")
+    complaint = f"The result has more than {MAX_CELLS_IN_MEMORY:,} numbers. `sigp meters` streams it."
+    room = RowLimit(MAX_CELLS_IN_MEMORY // max(len(feeder.theta_names), 1), complaint)
+    with open_meters(sources, feeder, map, options, room) as (clock, time, names, columns):
         theta = with_own_settings(np.zeros((len(time), feeder.solar.stop)), feeder)
         place = {name: m for m, name in enumerate(feeder.theta_names)}
         for name in names:
@@ -115,7 +115,7 @@ def read_meters(
 
 @contextmanager
 def open_meters(
-    sources: Sequence[TableSource], feeder: Grid, map: "MapSource | None", options: Options
+    sources: Sequence[TableSource], feeder: Grid, map: "MapSource | None", options: Options, room: RowLimit
 ) -> Iterator[Metered]:
     """As `read_meters`, in bounded memory."""
     if not sources:
@@ -126,6 +126,7 @@ def open_meters(
         rows = found.rows(options.step or found.step, found.period)
         if len(rows) * len(feeder.theta_names) > MAX_CELLS:
             raise InputError(f"The result would have more than {MAX_CELLS:,} numbers. Pass a longer --step-minutes.")
+        room.check(len(rows) - 1)
         columns = Columns(file, len(rows) - 1)
         summing = Summing(found, rows, columns, options, findings)
         summing.add(sites, feeder)

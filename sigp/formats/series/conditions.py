@@ -11,7 +11,16 @@ from sigp.formats.series.instants import REPORTED, BadRows, Fill, Instants, fill
 from sigp.formats.series.long_form import LongForm, name_heading
 from sigp.formats.series.plausibility import checked
 from sigp.formats.series.wide_form import WideForm
-from sigp.formats.tables.table import MAX_CELLS_IN_MEMORY, Dialect, Recognizer, Table, TableSource, open_table
+from sigp.formats.tables.table import (
+    MAX_CELLS_IN_MEMORY,
+    UNLIMITED,
+    Dialect,
+    Recognizer,
+    RowLimit,
+    Table,
+    TableSource,
+    open_table,
+)
 from sigp.formats.tables.times import TIME_HEADINGS, as_index
 from sigp.grid.conditions import split_theta, with_own_settings
 from sigp.grid.grid import SETTING_RANGES, Grid
@@ -42,11 +51,13 @@ def read_conditions(
         decimal: "." or ",", where the numbers do not tell.
         sheet: Of a workbook in which several fit.
     """
-    blocks, cells = [], 0
-    for block in stream_conditions(source, feeder, Dialect(encoding, decimal, sheet), fill, keep_gaps=keep_gaps):
+    complaint = f"more than {MAX_CELLS_IN_MEMORY:,} numbers. The commands stream such files."
+    name, width = "the DataFrame" if is_frame(source) else source, max(len(feeder.theta_names), 1)
+    room, blocks, rows = RowLimit(MAX_CELLS_IN_MEMORY // width, f"{name}: {complaint}"), [], 0
+    dialect = Dialect(encoding, decimal, sheet)
+    for block in stream_conditions(source, feeder, dialect, fill, keep_gaps=keep_gaps, room=room):
         blocks.append(block)
-        if (cells := cells + block.values.size) > MAX_CELLS_IN_MEMORY:
-            raise InputError(f"{source}: more than {MAX_CELLS_IN_MEMORY:,} numbers. The commands stream such files.")
+        room.check(rows := rows + len(block.time))
     time, theta = Instants.joined(blocks)
     index = as_index(time)
     if is_frame(source) and isinstance(source.index, pd.DatetimeIndex):
@@ -63,10 +74,14 @@ def stream_conditions(
     *,
     lenient: bool = False,
     keep_gaps: bool = False,
+    room: RowLimit = UNLIMITED,
 ) -> Iterator[Instants]:
-    """Blocks of theta, in bounded memory. If `lenient`, a bad instant that is not filled holds NaN."""
+    """Blocks of theta, in bounded memory. If `lenient`, a bad instant that is not filled holds NaN.
+
+    A file with more instants than there is `room` for is refused before the first block.
+    """
     table = open_table(source, dialect, *series_header(feeder))
-    return read_instants(table, feeder, fill, lenient=lenient, keep_gaps=keep_gaps)
+    return read_instants(table, feeder, fill, lenient=lenient, keep_gaps=keep_gaps, room=room)
 
 
 def series_header(feeder: Grid) -> tuple[Recognizer, str]:
@@ -77,7 +92,7 @@ def series_header(feeder: Grid) -> tuple[Recognizer, str]:
 
 
 def read_instants(
-    table: Table, feeder: Grid, fill: Fill | None, *, lenient: bool, keep_gaps: bool = False
+    table: Table, feeder: Grid, fill: Fill | None, *, lenient: bool, keep_gaps: bool = False, room: RowLimit = UNLIMITED
 ) -> Iterator[Instants]:
     """As `stream_conditions`, of a table that is open. A stream gives a block for each line, as soon as it arrives."""
     if fill not in (None, *get_args(Fill)):
@@ -87,9 +102,11 @@ def read_instants(
         if table.live:
             raise InputError(f"{table.name}: a stream needs the wide form, with one line for each instant.")
         long = LongForm(table, naming, heading, lenient=lenient and not fill)
+        room.check(len(long))
         columns, meters, blocks = long.columns, long.meters, long.instants()
     else:
         wide = WideForm(table, naming, naming.conditions)
+        room.check(table)
         table.leave_out(wide.unread)
         columns, meters = wide.columns, [""] * len(wide.columns)
         blocks = wide.instants_or_nan() if lenient and not fill else wide.instants(gaps=keep_gaps or fill is not None)

@@ -75,6 +75,9 @@ class LongForm:
         self.meters = [meter if item in shared else "" for _, item, meter in given]
         self._tell_of_sums(series, shared)
 
+    def __len__(self) -> int:
+        return len(self._order)
+
     def _store(self, block: Block, entries: IO[bytes]) -> bool:
         """Keep each entry's row, label, series and values: which instant is whose shows only at the end."""
         labels = read_times(block, self._time_columns)

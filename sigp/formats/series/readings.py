@@ -15,7 +15,7 @@ from sigp.formats.tables.dates import date_readings
 from sigp.formats.tables.table import Dialect, Table, TableSource, open_table
 from sigp.formats.tables.times import read_times, time_columns
 from sigp.grid.grid import Grid
-from sigp.grid.sensors import Sensors
+from sigp.grid.sensors import Sensors, check_count
 
 _COLUMNS = ("quantity", "std")
 _ZONE = re.compile(r"(?<=[\dm]) ?(Z|UTC|GMT)?([+-]\d\d?:?(\d\d)?)?$", re.IGNORECASE)
@@ -37,6 +37,7 @@ def read_sensors(source: TableSource, feeder: Grid, dialect: Dialect) -> dict[st
             if name in noise:
                 raise table.error(row, quantity, f'"{text(cell)}" is given twice.')
             noise[name] = size * unit
+    check_count(len(noise))
     return noise
 
 

@@ -20,7 +20,7 @@ from sigp.formats.meters.shapes import Shape, read_shape
 from sigp.formats.series.instants import FILL_ADVICE, Instants, fill_gaps
 from sigp.formats.series.wide_form import MAX_INSTANTS
 from sigp.formats.tables.stamps import DAY
-from sigp.formats.tables.table import TableSource, open_table
+from sigp.formats.tables.table import UNLIMITED, RowLimit, TableSource, open_table
 from sigp.formats.tables.times import TIME_HEADINGS, is_total, read_times, same_time, time_columns
 from sigp.grid.grid import Grid
 from sigp.grid.profiles import NIGHT_DRAW, scale_shapes, synthetic_shapes
@@ -40,7 +40,7 @@ class _Rows(NamedTuple):
 
 
 def conditions_from_shapes(
-    feeder: Grid, sources: Sources, weather: Weather = "mixed", seed: int = 0
+    feeder: Grid, sources: Sources, weather: Weather = "mixed", seed: int = 0, room: RowLimit = UNLIMITED
 ) -> Iterator[Instants]:
     """A shape is in any unit, and its peak is the feeder's nominal value. One that is not given is synthetic.
 
@@ -49,8 +49,10 @@ def conditions_from_shapes(
         sources: By "load" and "solar", a table and how to read it.
         weather: Of synthetic solar.
         seed: Of the synthetic shape.
+        room: For the result.
     """
     time, values, local = _read(sources)
+    room.check(len(time))
     for kind, shape in values.items():
         if not (shape > 0).any():
             raise InputError(f"{sources[kind][0]}: the shape has no value above 0.")

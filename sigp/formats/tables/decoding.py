@@ -12,6 +12,7 @@ from sigp.errors import InputError, warn
 File = Path | zipfile.Path
 
 MAX_LINE_CHARACTERS = 10**7
+MAX_MODEL_BYTES = 500 * 10**6  # a network's file is read whole
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

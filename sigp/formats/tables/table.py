@@ -1,6 +1,7 @@
 """The one reader of tables: CSV and its dialects, xlsx, Parquet, a DataFrame, or lines as they arrive."""
 
 import csv
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -57,6 +58,21 @@ class Plain(NamedTuple):
 
     time: list[str]
     values: np.ndarray
+
+
+class RowLimit(NamedTuple):
+    """The most rows that a result may have, and what to say of more. The `min` of several is the tightest."""
+
+    most: int
+    complaint: str
+
+    def check(self, rows: "int | Table") -> None:
+        """Refuse more rows, or a table that is known to have more."""
+        if rows.longer_than(self.most) if isinstance(rows, Table) else rows > self.most:
+            raise InputError(self.complaint)
+
+
+UNLIMITED = RowLimit(sys.maxsize, "")
 
 
 class Table:

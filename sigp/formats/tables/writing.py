@@ -11,9 +11,9 @@ from typing import Protocol, TextIO
 
 import numpy as np
 
-from sigp.errors import InputError
+from sigp.errors import InputError, import_extra
 from sigp.formats.tables.cells import as_text
-from sigp.formats.tables.sheet_writer import SheetWriter
+from sigp.formats.tables.sheet_writer import SheetWriter, is_sheet
 from sigp.formats.tables.table import is_parquet
 from sigp.storage import PathLike, check_writable, replacing
 
@@ -59,10 +59,9 @@ def write_results(
     if str(path) == "-":
         yield CsvWriter(sys.stdout, header, digits)
         return
-    if (suffix := Path(path).suffix.lower()) in _NOT_WRITTEN:
-        raise InputError(f"{path}: sigp writes no {suffix} files. End the name in .csv, .xlsx or .parquet.")
+    check_table(path)
     if live:
-        check_writable(path)
+        Path(path).resolve().parent.mkdir(parents=True, exist_ok=True)
     with nullcontext(Path(path)) if live else replacing(path) as target:
         if is_parquet(path):
             from sigp.formats.tables.parquet import ParquetWriter, time_type
@@ -70,12 +69,21 @@ def write_results(
             times = time_type(Path(times_of)) if times_of and is_parquet(times_of) else None
             with closing(ParquetWriter(target, header, times)) as writer:
                 yield writer
-        elif suffix == ".xlsx":
+        elif is_sheet(path):
             with closing(SheetWriter(target, header, str(path))) as sheet:
                 yield sheet
         else:
             with target.open("w", encoding="utf-8", newline="") as file:
                 yield CsvWriter(file, header, digits)
+
+
+def check_table(path: PathLike) -> None:
+    """Fail now, not after the work, if no table can be written to `path`."""
+    if (suffix := Path(path).suffix.lower()) in _NOT_WRITTEN:
+        raise InputError(f"{path}: sigp writes no {suffix} files. End the name in .csv, .xlsx or .parquet.")
+    if is_sheet(path):
+        import_extra("openpyxl", "grids")
+    check_writable(path)
 
 
 def _line(cells: Iterable[str]) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from sigp.errors import InputError, note
 from sigp.grid.conditions import Conditions
 from sigp.grid.grid import Grid
-from sigp.grid.sensors import Sensors
+from sigp.grid.sensors import Sensors, check_count
 from sigp.opf.opf import OPF
 from sigp.surrogate.loads.posterior import with_every_report
 from sigp.surrogate.loads.sensing import learn_history
@@ -52,6 +52,7 @@ def place_sensors(
         raise InputError(
             f"The count is from 0 to {len(candidates):,}, and the noise in per unit; not {count}, {std_pu}."
         )
+    check_count(count + (len(_at_substation(feeder, 1.0)) if sensors is None else len(sensors)))
     learned = learn_history(feeder, history, seed)
     prior = learned.fitted.prior
     present = Sensors.on(feeder, _at_substation(feeder, abs(prior.mean_kw).sum()) if sensors is None else dict(sensors))
