@@ -5,7 +5,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 EXPERIMENTS := surface two_parameters accuracy training_size random_features clusters stress sample_efficiency gap_latency sensors
 BENCHMARKS := labels likelihood stock_gp models prediction controller hard_hours grids circuits large_circuits year meters sensors
 
-.PHONY: demo test lint figures benchmarks
+LOWEST ?= .venv/lowest
+TESTS ?= tests
+
+.PHONY: demo test lint lowest release-record figures benchmarks
 
 demo: .venv/.base
 	$(BIN)/sigp demo --out demo
@@ -17,6 +20,17 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The tests, in an environment of its own that has the lowest version of everything that setup.cfg names.
+lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	sed -nE 's/^ +([A-Za-z0-9_.-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' setup.cfg > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile --constraint $(LOWEST)/lowest.txt --editable '.[dev]'
+	$(LOWEST)/bin/pytest $(TESTS)
+
+# What the release at the commit RELEASE answers, for the tests to replay.
+release-record: .venv/.dev
+	$(BIN)/python -m tests.releases.record $(RELEASE)
 
 figures: .venv/.dev
 	rm -rf .cache
