@@ -32,6 +32,8 @@ def fit_loads(
     demand: Loads, minutes: np.ndarray, kw: np.ndarray, kvar: np.ndarray, *, dated: bool, seed: int
 ) -> Fitted:
     """`kw` and `kvar` have shape (T, L), with NaN for gaps. Unless `dated`, the minutes only count the rows."""
+    if not len(demand.names):
+        raise InputError("The circuit has no loads, so there is nothing for sensors to estimate.")
     seen = np.isfinite(kw)
     if (seen.sum(axis=0) >= 4).sum() == 0:
         raise InputError("To learn the loads, the history needs at least 4 instants of some of them.")
