@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import pytest
@@ -6,7 +7,6 @@ from threadpoolctl import threadpool_limits
 
 import sigp
 from sigp.cli import main
-from sigp.cli.messages import COMPILING
 from tests.feeders import LIMITS, Case, shared
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
@@ -63,6 +63,6 @@ def run(capsys, tmp_path, monkeypatch):
             main([str(argument) for argument in arguments])
         printed = capsys.readouterr()
         assert stop.value.code == status, printed.err
-        return printed._replace(err=printed.err.replace(f"{COMPILING}\n", ""))  # which depends on earlier tests
+        return printed._replace(err=re.sub(r"(?m)^Compiling .*\n", "", printed.err))  # which depends on earlier tests
 
     return command

@@ -12,8 +12,9 @@ from typing import Annotated
 import typer
 
 from sigp.cli import control, feeders, meters, models, sensors, solving
-from sigp.cli.messages import say, telling_of_compiling
+from sigp.cli.messages import say
 from sigp.cli.options import with_groups
+from sigp.cli.progress import telling_of_compiling
 from sigp.cli.signals import unwinding_on_sigterm
 from sigp.errors import SigpError, SigpNote, SigpWarning
 

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sigp.cli.messages import INFEASIBLE_BECAUSE, progress_bars, say, summarize, tell
+from sigp.cli.messages import INFEASIBLE_BECAUSE, say, summarize, tell
 from sigp.cli.options import BandOptions, ConditionsOptions, FeederOptions
+from sigp.cli.progress import progress_bars
 from sigp.control.controller import Controller
 from sigp.control.decision import Decision
 from sigp.control.many import rows_at_once

@@ -10,9 +10,10 @@ import numpy as np
 from typer import Argument, Option
 
 from sigp.choices import Weather
-from sigp.cli.messages import progress_bars, say, summarize, tell
+from sigp.cli.messages import say, summarize, tell
 from sigp.cli.meters import MeterOptions
 from sigp.cli.options import BandOptions, ConditionsOptions, FeederOptions, FeederPath, Out, Reading
+from sigp.cli.progress import progress_bars
 from sigp.errors import InputError, name_some, warn
 
 if TYPE_CHECKING:

@@ -66,13 +66,9 @@ def meters(
     options = metering.options(
         reading, columns=tuple(column or ()), step_minutes=step_minutes, start=start, unmetered=unmetered
     )
+    grid = source.read(feeder, reading)
     with (
-        open_meters(readings, source.read(feeder, reading), map, options, room_in(out)) as (
-            clock,
-            time,
-            names,
-            columns,
-        ),
+        open_meters(readings, grid, map, options, room_in(out)) as (clock, time, names, columns),
         write_results(out, ["time", *names]) as writer,
     ):
         for rows, values in columns.blocks(names):

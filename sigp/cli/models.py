@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 from typer import Option
 
-from sigp.cli.messages import INFEASIBLE_BECAUSE, progress_bars, say, summarize, tell
+from sigp.cli.messages import INFEASIBLE_BECAUSE, say, summarize, tell
 from sigp.cli.options import (
     ConditionsOptions,
     ConditionsPath,
@@ -23,6 +23,7 @@ from sigp.cli.options import (
     WorkerOptions,
     risk_of,
 )
+from sigp.cli.progress import progress_bars
 from sigp.control.decision import GAP
 from sigp.surrogate.settings import BUDGET, FEATURES, Method, Select, Settings, check_budget
 

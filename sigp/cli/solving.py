@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from typer import Exit, Option
 
-from sigp.cli.messages import INFEASIBLE_BECAUSE, progress_bars, say, summarize, tell
+from sigp.cli.messages import INFEASIBLE_BECAUSE, say, summarize, tell
 from sigp.cli.options import (
     ConditionsOptions,
     ConditionsPath,
@@ -16,6 +16,7 @@ from sigp.cli.options import (
     Out,
     WorkerOptions,
 )
+from sigp.cli.progress import progress_bars
 
 _ROUTES = ("finite_differences", "cvxpylayers", "paper")
 

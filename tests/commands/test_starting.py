@@ -13,7 +13,8 @@ import pytest
 
 import sigp
 from sigp import caching
-from sigp.cli.messages import COMPILING, telling_of_compiling
+from sigp.cli import progress
+from sigp.cli.progress import COMPILING, progress_bars, telling_of_compiling
 
 PACKAGE = Path(sigp.__file__).parent
 HEAVY = {"numba", "pandas", "scipy.linalg", "scipy.sparse", "clarabel", "joblib", "rich", "torch", "cvxpy"}
@@ -62,6 +63,28 @@ def test_a_command_says_once_that_it_compiles_and_the_library_never(capsys):
         logger.info("another")
     logger.info("later")
     assert capsys.readouterr().err == f"{COMPILING}\n"
+
+
+@pytest.mark.skipif(os.environ.get("NUMBA_DISABLE_JIT") == "1", reason="nothing is compiled")
+@pytest.mark.parametrize("terminal", [False, True])
+def test_compiling_shows_how_far_it_is(terminal, capsys, monkeypatch):
+    from sigp import compiling
+
+    monkeypatch.setattr(compiling, "keep", lambda *_: None)
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    toy = {"__name__": "sigp.toy", "compiled": compiling.compiled}
+    for name, body in {"inner": "x + 1", "middle": "2 * inner(x)", "entry": "middle(x) + inner(x)"}.items():
+        exec(f"@compiled\ndef {name}(x): return {body}", toy)
+    with telling_of_compiling(), progress_bars() as show:
+        show("Solving", 0, 1)
+        assert toy["entry"](1.0) == 6
+    said = capsys.readouterr().err
+    if terminal:
+        assert ("Compiling toy" in said, "Solving" in said, " of 3" in said) == (True, True, False)
+    else:
+        assert list(dict.fromkeys(said.splitlines()))[1:] == [f"Compiling toy: {n} of 3 functions." for n in range(3)]
 
 
 def test_changed_source_is_never_run_from_the_cache(tmp_path):
