@@ -42,6 +42,9 @@ def concavity(
         current[n] = np.sqrt((p * p + q * q) / bounds.low[n]) + np.sqrt(shunt * bounds.high[n])
     for i, n in enumerate(network.inverter_bus):
         current[n] += network.capability.rating[i] / np.sqrt(bounds.low[n])
+    for given in (network.given_p, network.given_q):
+        for k, n in enumerate(given.bus):
+            current[n] += abs(theta[given.entry[k]]) / (network.base_kva * np.sqrt(bounds.low[n]))
     total = 0.0
     for k in range(buses - 2, -1, -1):
         n = network.order[k]

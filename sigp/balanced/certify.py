@@ -59,7 +59,7 @@ def _decide(work: Workspace, theta: np.ndarray, setpoints: np.ndarray, start: in
 
     for j in range(len(setpoints)):
         setpoints[j] *= base
-    for i, pv_kw in enumerate(theta[2 * network.loads :]):
+    for i, pv_kw in enumerate(theta[2 * network.loads :][: len(network.inverter_bus)]):
         setpoints[i] = min(setpoints[i], pv_kw)  # not even rounding may ask for more than there is
     low, high = np.inf, 0.0
     for n in work.bounds.limited:
@@ -87,6 +87,8 @@ def _must_curtail(work: Workspace, theta: np.ndarray) -> bool:
         return False
     for n in range(network.loads):
         surplus += network.fixed_p[n + 1] - theta[n] / network.base_kva
+    for m in network.given_p.entry:
+        surplus += theta[m] / network.base_kva
     for i in range(len(inverters.pv)):
         surplus += inverters.unit[i] * min(inverters.pv[i], inverters.shape.p_max[i], 1.0)
     return surplus > work.bounds.rows.most[-1]

@@ -29,7 +29,7 @@ class Exact:
 
     def solve(self, theta: np.ndarray) -> tuple[Optimum, np.ndarray | None]:
         """theta is in kW and kvar. If the fast solver finds nothing feasible, its least violating setpoints follow."""
-        solver, per_unit, found = self.solver, theta / self.solver.network.base_kva, None
+        solver, per_unit, found = self.solver, self.solver.network.in_per_unit(theta), None
         if self._search is not None:
             setpoints, (verdict, *_) = self._search.afresh(theta)
             if verdict == INFEASIBLE:

@@ -1,10 +1,19 @@
 """A feeder in per unit, as arrays for the solvers. The one place that converts ohms and amperes."""
 
+from functools import cached_property
+
 import numpy as np
 
 from sigp.grid.capability import Capability
 from sigp.grid.feeder import Feeder
 from sigp.structs import Struct
+
+
+class Given(Struct):
+    """Generation that theta gives: its entries there, and their buses."""
+
+    entry: np.ndarray
+    bus: np.ndarray
 
 
 class Network(Struct):
@@ -22,11 +31,15 @@ class Network(Struct):
     g: np.ndarray  # a shunt draws g v + j b v
     b: np.ndarray
     tap: np.ndarray
-    fixed_p: np.ndarray  # generation that is not ours to set
+    fixed_p: np.ndarray  # generation that is not ours to set, where theta does not give it
     fixed_q: np.ndarray
+    given_p: Given
+    given_q: Given
     inverter_bus: np.ndarray
     capability: Capability
     v0: float
+    source_entry: int  # where theta has the source's voltage, which then replaces v0; or -1
+    inputs: int  # the length of theta
     base_kva: float
     loads: int  # theta has those of buses 1 to this one
     substation: int
@@ -34,7 +47,23 @@ class Network(Struct):
     @property
     def solar(self) -> slice:
         """Where theta has `pv_kw`."""
-        return slice(2 * self.loads, None)
+        return slice(2 * self.loads, 2 * self.loads + len(self.inverter_bus))
+
+    def in_per_unit(self, theta: np.ndarray) -> np.ndarray:
+        """One instant as the cone program takes it. That is linear in the source's squared voltage."""
+        return np.where(self._is_source, theta**2, theta / self.base_kva)
+
+    def from_per_unit(self, theta: np.ndarray) -> np.ndarray:
+        """The inverse of `in_per_unit`."""
+        return np.where(self._is_source, np.sqrt(abs(theta)), theta * self.base_kva)
+
+    def per_unit_slopes(self, theta: np.ndarray) -> np.ndarray:
+        """The derivative of `in_per_unit`, entry by entry."""
+        return np.where(self._is_source, 2 * theta, 1 / self.base_kva)
+
+    @cached_property
+    def _is_source(self) -> np.ndarray:
+        return np.arange(self.inputs) == self.source_entry
 
     def spread(self, values: np.ndarray, at_source: float) -> np.ndarray:
         """From an array by the feeder's buses to one by ours."""
@@ -62,6 +91,7 @@ def per_unit(feeder: Feeder, *, metered: bool = False) -> Network:
     substation = buses if metered or feeder.source_r_ohm[0] or feeder.source_x_ohm[0] else 0
     parent = _spread(np.array([0, *(feeder.index[name] or substation for name in feeder.parent[1:])]), 0, substation)
     order, levels = _breadth_first(parent)
+    of_p, of_q = np.pad(feeder.generation_entries, ((0, 0), (1, 0)), constant_values=-1)
     # Unsigned indices spare compiled code the test for negative ones.
     return Network(
         parent=parent.astype(np.uint32),
@@ -72,11 +102,15 @@ def per_unit(feeder: Feeder, *, metered: bool = False) -> Network:
         g=_spread(feeder.shunt_kw / base_kva, 0.0, substation),
         b=_spread(feeder.shunt_kvar / base_kva, 0.0, substation),
         tap=_spread(feeder.ratio**2, 1.0, substation),
-        fixed_p=_spread(feeder.fixed_kw / base_kva, 0.0, substation),
-        fixed_q=_spread(feeder.fixed_kvar / base_kva, 0.0, substation),
+        fixed_p=_spread(feeder.fixed_kw * (of_p < 0) / base_kva, 0.0, substation),
+        fixed_q=_spread(feeder.fixed_kvar * (of_q < 0) / base_kva, 0.0, substation),
+        given_p=Given(of_p[of_p >= 0], np.flatnonzero(of_p >= 0)),
+        given_q=Given(of_q[of_q >= 0], np.flatnonzero(of_q >= 0)),
         inverter_bus=np.flatnonzero(feeder.inverter_kva).astype(np.uint32),
         capability=feeder.supply.capability.scaled(1 / base_kva),
         v0=float(feeder.v_pu[0] ** 2),
+        source_entry=feeder.source_entry,
+        inputs=len(feeder.theta_names),
         base_kva=base_kva,
         loads=buses - 1,
         substation=substation,

@@ -88,7 +88,9 @@ class FeederPhysics:
 
     def _optimum(self, theta: np.ndarray) -> tuple[Optimum, np.ndarray | None]:
         """As `Exact.solve`."""
-        surplus = theta[self.feeder.solar].sum() + self.feeder.fixed_kw.sum() - theta[: self.network.loads].sum()
+        network = self.network
+        generation = network.fixed_p.sum() * network.base_kva + theta[network.given_p.entry].sum()
+        surplus = theta[network.solar].sum() + generation - theta[: network.loads].sum()
         if surplus > self._limits.export_limit_kw(self.feeder):
             optimum, least = self._under_cap.solve(theta)
             if (found := self._under_cap.solver.on_cap(optimum)) or least is not None:
@@ -116,7 +118,7 @@ class FeederPhysics:
         if jacobian and optimum.factor is not None:
             entries, back = np.unique(located.entry, return_inverse=True)
             derivatives = solver.kkt.sensitivity(optimum.factor, entries)[back]
-            derivatives *= slopes[:, None] / base
+            derivatives *= slopes[:, None] * self.network.per_unit_slopes(theta)
         asked = slice(setpoint_count, None) if targets is not None else slice(None)
         return Solution(
             status=optimum.status,
@@ -136,7 +138,7 @@ class FeederPhysics:
     def _nearest(self, theta: np.ndarray, setpoints: np.ndarray | None) -> tuple[np.ndarray, PowerFlow]:
         network = self.network
         if setpoints is None:
-            x = self.solver.least_violating(theta / network.base_kva)[0]
+            x = self.solver.least_violating(network.in_per_unit(theta))[0]
             setpoints, network = x[self.solver.program.layout.setpoints] * network.base_kva, self.solver.network_at(x)
             clip_to_capability(setpoints, theta[self.feeder.solar], self.feeder.supply.capability)
         return setpoints, solve_flow(self.feeder, network, self._currents, theta, setpoints)
@@ -156,7 +158,7 @@ class FeederPhysics:
             solver.update(b=right_side)
             solver.solve()
 
-        return (partial(solve, program.right_side(row / self.network.base_kva).tolist()) for row in theta)
+        return (partial(solve, program.right_side(self.network.in_per_unit(row)).tolist()) for row in theta)
 
     def _locate(self, targets: tuple[str, ...]) -> Targets:
         """Where to find the setpoints, followed by these targets."""
@@ -186,7 +188,7 @@ class FeederPhysics:
             "export": raw.get("export", np.zeros(1)),
         }
         if "substation" in raw:
-            found["substation"] = raw["substation"] * 2 * base * np.sqrt(network.v0)
+            found["substation"] = raw["substation"] * 2 * base * np.sqrt(point.x[solver.program.layout.v.start])
         rows = self._currents
         worth = np.bincount(rows.line, 2 * base * raw.get("current", np.zeros(0)) * rows.most, lines + 1)
         found["current"] = (worth / self.feeder.rated_a)[1:]

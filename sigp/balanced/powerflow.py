@@ -21,8 +21,9 @@ def solve_flow(
         lines, starts = np.unique(rows.line, return_index=True)
         shares = (rows.matrix(network) @ np.hstack([P, Q, l, v]).T).T / rows.most
         loading[:, lines] = 100 * np.sqrt(np.maximum.reduceat(shares.clip(0), starts, axis=1))
+    source_pu = np.sqrt(v[:, 0] if theta.ndim == 2 else v[0, 0])
     loss_kw, v[:, 0] = (l @ network.r + v @ network.g) * base, v[:, network.substation]
     current_a = np.sqrt(l[:, :buses]) * base_amperes(feeder, base)
     parts = np.sqrt(v[:, :buses]), P[:, :buses] * base, Q[:, :buses] * base, current_a, loss_kw, loading
     v_pu, flow_kw, flow_kvar, current_a, loss_kw, loading = parts if theta.ndim == 2 else (it[0] for it in parts)
-    return PowerFlow(v_pu, flow_kw, flow_kvar, current_a, loss_kw, loading, feeder)
+    return PowerFlow(v_pu, flow_kw, flow_kvar, current_a, loss_kw, loading, feeder, source_pu=source_pu)

@@ -45,7 +45,7 @@ def flat_start(network: Network, flow: Flow) -> None:
 
 @in_place
 def set_demand(network: Network, flow: Flow, theta: np.ndarray, setpoints: np.ndarray) -> None:
-    """Net demand from theta, in kW and kvar, and from setpoints in per unit."""
+    """Net demand from theta, in kW and kvar, and from setpoints in per unit; and the source's voltage."""
     loads, inverters = network.loads, len(network.inverter_bus)
     active, reactive, fixed_p, fixed_q = flow.demand_p[1:], flow.demand_q[1:], network.fixed_p[1:], network.fixed_q[1:]
     load_kvar = theta[loads:]
@@ -55,6 +55,12 @@ def set_demand(network: Network, flow: Flow, theta: np.ndarray, setpoints: np.nd
     for i in range(inverters):
         flow.demand_p[network.inverter_bus[i]] -= setpoints[i]
         flow.demand_q[network.inverter_bus[i]] -= setpoints[inverters + i]
+    for k, n in enumerate(network.given_p.bus):
+        flow.demand_p[n] -= theta[network.given_p.entry[k]] / network.base_kva
+    for k, n in enumerate(network.given_q.bus):
+        flow.demand_q[n] -= theta[network.given_q.entry[k]] / network.base_kva
+    if network.source_entry >= 0:
+        flow.v[0] = theta[network.source_entry] ** 2
 
 
 @in_place

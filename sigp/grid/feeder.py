@@ -229,10 +229,11 @@ class Feeder(Grid):
     def name_branch(self, branch: int) -> str:
         return f'the line into "{self.bus[branch]}"'
 
-    def at_terminal(self, import_kva: np.ndarray) -> np.ndarray:
+    def at_terminal(self, import_kva: np.ndarray, source_pu: np.ndarray | None = None) -> np.ndarray:
         """A feeder's import includes what the source's own impedance takes."""
         ohm = complex(self.source_r_ohm[0], self.source_x_ohm[0])
-        return import_kva - ohm * abs(import_kva) ** 2 / (1e3 * (self.kv[0] * self.v_pu[0]) ** 2)
+        kv = self.kv[0] * (self.source_pu if source_pu is None else source_pu)
+        return import_kva - ohm * abs(import_kva) ** 2 / (1e3 * kv**2)
 
     @cached_property
     def drawing(self) -> Drawing:

@@ -164,7 +164,7 @@ class Grid(ABC):
         """A user's name for a quantity, in the grid's own letter case."""
         return name
 
-    def at_terminal(self, import_kva: np.ndarray) -> np.ndarray:
+    def at_terminal(self, import_kva: np.ndarray, source_pu: np.ndarray | None = None) -> np.ndarray:
         """A power flow's import, as kW + j kvar, where the substation's meter reads it."""
         return import_kva
 

@@ -29,6 +29,7 @@ class PowerFlow:
         loss_kw: Losses in lines and shunts.
         loading_percent: Each branch's worst current over its limit; 0 where it has none.
         phase_kva: On a circuit, the import on phases 1, 2 and 3, as kW + j kvar. On a feeder it is empty.
+        source_pu: On a feeder, the voltage behind the source's impedance.
     """
 
     v_pu: np.ndarray
@@ -39,6 +40,7 @@ class PowerFlow:
     loading_percent: np.ndarray
     feeder: Grid = field(repr=False)
     phase_kva: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=complex), repr=False)
+    source_pu: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def import_kw(self) -> np.ndarray:
@@ -48,7 +50,7 @@ class PowerFlow:
     @property
     def export_kw(self) -> np.ndarray:
         """Power that flows back at the source's terminal, which is what a cap on export limits."""
-        return -self.feeder.at_terminal(self.import_kw + 1j * self.flow_kvar.take(0, axis=-1)).real
+        return -self.feeder.at_terminal(self.import_kw + 1j * self.flow_kvar.take(0, axis=-1), self.source_pu).real
 
     @property
     def v_min_pu(self) -> np.ndarray:

@@ -72,7 +72,7 @@ class Sensors:
     def read(self, flow: PowerFlow, theta: np.ndarray) -> np.ndarray:
         """Without noise, at one instant or many."""
         kva = flow.flow_kw + 1j * flow.flow_kvar
-        kva[..., 0] = flow.feeder.at_terminal(kva[..., 0])
+        kva[..., 0] = flow.feeder.at_terminal(kva[..., 0], flow.source_pu)
         values = flow.v_pu, kva, flow.phase_kva, theta
         parts = [
             it[..., places] @ matrix.T

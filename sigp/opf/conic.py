@@ -57,7 +57,7 @@ class Conic:
         then arbitrary, so each bound of p that does not bind is moved far away.
         """
         network, rating = self._network, self._network.capability.rating
-        lifted, idle = theta / network.base_kva, {it: solution.multipliers[it] <= 0 for it in ("p_min", "p_max")}
+        lifted, idle = network.in_per_unit(theta), {it: solution.multipliers[it] <= 0 for it in ("p_min", "p_max")}
         lifted[network.solar] += rating * idle["p_max"]
         inputs, found = torch.tensor(lifted, requires_grad=True), []
         with torch.enable_grad():  # diffcp's `mode` also raises unless an input requires a gradient
@@ -66,5 +66,5 @@ class Conic:
         for cotangent in cotangents:
             size = max(abs(cotangent).max(), 1e-300)  # diffcp turns cotangents under 1e-8 into zero
             (product,) = torch.autograd.grad(setpoints, inputs, torch.tensor(cotangent / size), retain_graph=True)
-            found.append(size * product.numpy())
+            found.append(size * product.numpy() * network.base_kva * network.per_unit_slopes(theta))
         return np.array(found)

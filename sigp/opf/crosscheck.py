@@ -40,6 +40,7 @@ def cross_check(opf: OPF, theta: Conditions, *, probes: int = 2, seed: int = 0) 
         probes: How many random directions finite differences and cvxpylayers are asked about.
         seed: Of those directions.
     """
+    opf = opf.taking(theta)
     theta = as_instant(theta, opf.feeder)
     solution = opf.solve(theta)
     jacobian, live = solution.jacobian, theta != 0
@@ -75,9 +76,12 @@ def paper_jacobian(opf: OPF, theta: np.ndarray, solution: Solution) -> Reference
     """The setpoints' Jacobian at a feasible solution, by the paper's S and U."""
     assert isinstance(opf.physics, FeederPhysics)
     solver, point = opf.physics.solver, solution.point
-    theta = theta / solver.network.base_kva
+    scales, theta = solver.network.base_kva * solver.network.per_unit_slopes(theta), solver.network.in_per_unit(theta)
     duals = point.y / solver.kkt.multipliers_per_dual(point.x, solver.program.right_side(theta))
-    return pseudoinverse_jacobian(*paper_system(solver.program, theta, point.x, duals), solver.program.layout.setpoints)
+    found = pseudoinverse_jacobian(
+        *paper_system(solver.program, theta, point.x, duals), solver.program.layout.setpoints
+    )
+    return found if found.jacobian is None else found._replace(jacobian=found.jacobian * scales)
 
 
 def _conic_products(opf: OPF, theta: np.ndarray, solution: Solution, cotangents: np.ndarray) -> np.ndarray:

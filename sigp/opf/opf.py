@@ -7,7 +7,7 @@ from typing import Any, get_args
 import numpy as np
 
 from sigp.errors import InputError
-from sigp.grid.conditions import Conditions, as_instant
+from sigp.grid.conditions import Conditions, as_instant, taking
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
 from sigp.grid.results import Solution
@@ -55,7 +55,10 @@ class OPF:
         self.limits.warn_of_imbalance(feeder)
 
     def _pose(self, feeder: Grid, limits: Limits, solver: Solver) -> None:
+        if limits.free_substation and feeder.source_entry >= 0:
+            raise InputError("source_pu gives the voltage that free_substation lets the OPF choose. Drop one of them.")
         self.feeder, self.limits, self.solver = feeder, limits, solver
+        self._wider: dict[tuple[str, ...], OPF] = {}
         self._expanded: dict[tuple[str, ...], tuple[str, ...]] = {}
 
     @classmethod
@@ -64,6 +67,14 @@ class OPF:
         opf = cls.__new__(cls)  # the checks and warnings were made when the problem was first posed
         opf._pose(feeder, limits, solver)
         return opf
+
+    def taking(self, conditions: Conditions) -> "OPF":
+        """For sigp's own use: the same problem, with all that these conditions give in its theta."""
+        if (feeder := taking(self.feeder, conditions)) is self.feeder:
+            return self
+        if feeder.extra_conditions not in self._wider:
+            self._wider[feeder.extra_conditions] = OPF.within(feeder, self.limits, self.solver)
+        return self._wider[feeder.extra_conditions]
 
     @cached_property
     def physics(self) -> Physics:
@@ -79,11 +90,13 @@ class OPF:
         """Solve one instant.
 
         Args:
-            theta: Loads and available solar, shape (M,).
+            theta: Loads and available solar, shape (M,). A Series may also have `source_pu` or a generator's power;
+                derivatives then have a column for each of those too, at the end.
             targets: Quantities to read off and differentiate as well, such as `"v_pu"` or `["current_a:7"]`.
             jacobian: False skips all derivatives.
         """
-        return self.physics.solve(as_instant(theta, self.feeder), self._expand(targets), jacobian)
+        opf = self.taking(theta)
+        return opf.physics.solve(as_instant(theta, opf.feeder), self._expand(targets), jacobian)
 
     def least_violating(self, theta: Conditions) -> np.ndarray:
         """For an infeasible instant: the setpoints, shape (2G,), that make the worst violation of a limit least."""

@@ -10,7 +10,7 @@ from sigp.formats.opendss.script.engine import converge, run_script
 from tests.conditions.networks import EXTRA, instants, street
 
 pytestmark = pytest.mark.filterwarnings("ignore::sigp.errors.SigpNote")
-both_models = pytest.mark.parametrize("phases", [True], ids=["phases"])
+both_models = pytest.mark.parametrize("phases", [False, True], ids=["balanced", "phases"])
 
 
 def by_opendss(script, row):
@@ -43,7 +43,8 @@ def test_theta_grows_only_when_asked_and_by_the_grids_own_values(tmp_path, phase
     grid = sigp.read_feeder(street(tmp_path), phases=phases)
     wider, plain = grid.with_conditions(EXTRA[::-1]), instants(grid).drop(columns=EXTRA)
     assert wider.theta_names == (*grid.theta_names, *EXTRA[::-1]) and grid.theta_names[-1] == "pv_kw:end"
-    assert list(wider.optional_conditions.values()) == pytest.approx([0, 1, 5, 1.01], abs=1e-6)
+    own = [0, 1, 5, 1.01] if phases else [0, 0, 0, 1.01]  # a balanced equivalent has the generator in its load
+    assert list(wider.optional_conditions.values()) == pytest.approx(own, abs=1e-6)
     assert wider != grid and pickle.loads(pickle.dumps(wider)) == wider
     assert wider.without_inverters(["end"]).extra_conditions == wider.extra_conditions
     for given in (plain, plain.to_numpy()):
@@ -55,7 +56,7 @@ def test_what_cannot_be_honoured_is_refused(tmp_path, phases):
     grid = sigp.read_feeder(street(tmp_path), phases=phases)
     rows = instants(grid)
     with pytest.raises(sigp.InputError, match=r'"source_pu".*with_conditions'):
-        sigp.OPF(grid).solve(rows.iloc[0])
+        sigp.LinearizedOPF(sigp.OPF(grid)).solve(rows.iloc[0])
     with pytest.raises(sigp.InputError, match='cannot take "gen_kw:bar"'):
         sigp.power_flow(grid, rows.assign(**{"gen_kw:bar": 1.0}))
     with pytest.raises(sigp.InputError, match=r'"source_pu": 230\.0 is out of range'):

@@ -16,8 +16,8 @@ class LinearizedProgram:
 
         from sigp.balanced.cone.statement import state_linearized
 
-        layout, self._base = Layout.of(network), network.base_kva
-        both = cp.Variable(layout.size + 2 * network.loads + len(network.inverter_bus))
+        layout, self._network, self._base = Layout.of(network), network, network.base_kva
+        both = cp.Variable(layout.size + network.inputs)
         statement = state_linearized(network, bounds, layout, both[: layout.size], both[layout.size :])
         self._program = compile_statement(*statement, layout)
         curvature = np.zeros(layout.size)  # the losses p'Rp + q'Rq are the sum of r (P^2 + Q^2)
@@ -26,5 +26,5 @@ class LinearizedProgram:
 
     def solve(self, theta: np.ndarray) -> np.ndarray:
         """The setpoints of one instant, in kW and kvar; NaN if the linear model has none that meet the limits."""
-        answer = solve_relaxed(self._solver, self._program.right_side(theta / self._base))
+        answer = solve_relaxed(self._solver, self._program.right_side(self._network.in_per_unit(theta)))
         return answer.x[self._program.layout.setpoints] * (self._base if answer.solved else np.nan)

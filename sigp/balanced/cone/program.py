@@ -54,7 +54,7 @@ def compile_opf(network: Network, bounds: Bounds, flow_size: np.ndarray, *, elas
 
     layout = Layout.of(network, elastic=elastic)
     size = layout.size
-    both = cp.Variable(size + 2 * network.loads + len(network.inverter_bus))
+    both = cp.Variable(size + network.inputs)
     statement = state_opf(network, bounds, layout, flow_size, both[:size], both[size:])
     return compile_statement(*statement, layout)
 

@@ -43,8 +43,8 @@ class Solver:
 
     def __init__(self, feeder: Feeder, network: Network, bounds: Bounds, tie_cost: float) -> None:
         self.network, self.bounds, self._tie_cost = network, bounds, tie_cost
-        nominal_load = network.spread(np.hypot(feeder.load_kw, feeder.load_kvar) / network.base_kva, 0.0)
-        self.flow_size = typical_flow(network, nominal_load + np.hypot(network.fixed_p, network.fixed_q))
+        nominal_kva = np.hypot(feeder.load_kw, feeder.load_kvar) + np.hypot(feeder.fixed_kw, feeder.fixed_kvar)
+        self.flow_size = typical_flow(network, network.spread(nominal_kva / network.base_kva, 0.0))
         self.kkt, self.scratch = self._compile(elastic=False), empty_flow(network)
         self.program, self._rows = self.kkt.program, bounds.rows.matrix(network)
 
@@ -153,7 +153,7 @@ class Solver:
     def _concavity(self, theta: np.ndarray, point: Point) -> float:
         """The gap that a polished point's own multipliers prove."""
         l, nu = np.r_[0.0, point.x[self.program.layout.l]], np.r_[0.0, self.line_multipliers(point)]
-        return concavity(self.network, self.bounds, theta * self.network.base_kva, l, nu, np.zeros(len(l)))
+        return concavity(self.network, self.bounds, self.network.from_per_unit(theta), l, nu, np.zeros(len(l)))
 
     def line_multipliers(self, point: Point) -> np.ndarray:
         """The multipliers of the lines' equations in the form (P^2 + Q^2) / u = l."""
@@ -181,7 +181,7 @@ class Solver:
     def _power_flow(self, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The unknowns that the setpoints in x really cause; NaN where there is no power flow."""
         network, setpoints = self.network_at(x), self._capable(theta, x)
-        states = solve_many(network, self.scratch, theta[None] * network.base_kva, setpoints[None])
+        states = solve_many(network, self.scratch, network.from_per_unit(theta)[None], setpoints[None])
         P, Q, v, l = states[:, 0]
         return np.concatenate([setpoints, P[1:], Q[1:], l[1:], v])
 

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from sigp.balanced.cone.layout import Layout
 from sigp.balanced.limits import Bounds
-from sigp.balanced.network import Network
+from sigp.balanced.network import Given, Network
 from sigp.grid.conditions import split_theta
 
 VIOLATION_PRICE = 1e4  # import is worth about 1, so an elastic limit gives way only where it must
@@ -38,7 +38,7 @@ def state_opf(
         layout: The parts of x. If it has a `violation`, the limits give way at a high price.
         flow_size: Each line's typical flow. It leaves the cones as they are, and balances their numbers.
         x: The unknowns.
-        theta: Loads and available solar.
+        theta: The conditions, from `network.in_per_unit`.
     """
     lines = len(network.order)
     p, q, P, Q, l, v = (x[part] for part in layout[:6])
@@ -49,7 +49,9 @@ def state_opf(
 
     children, inverters = _gather(network.parent[1:], lines), _gather(network.inverter_bus, lines)
     loads, times = _gather(np.arange(1, network.loads + 1), lines), cp.multiply
-    load_p, load_q = loads @ load_p - network.fixed_p[1:], loads @ load_q - network.fixed_q[1:]
+    load_p = loads @ load_p - _generation(network.fixed_p, network.given_p, theta)
+    load_q = loads @ load_q - _generation(network.fixed_q, network.given_q, theta)
+    v0 = theta[network.source_entry] if network.source_entry >= 0 else network.v0
     u = times(network.tap[1:], v[network.parent[1:].astype(int)])  # the parent's voltage, behind the tap
     free = bounds.low[0] < bounds.high[0]
     banded, rows = slice(0 if free else 1, None), bounds.rows
@@ -60,7 +62,7 @@ def state_opf(
         "balance_p": load_p + times(g, v[1:]) + children @ P + times(r, l) == P + inverters @ p,
         "balance_q": load_q + times(b, v[1:]) + children @ Q + times(xl, l) == Q + inverters @ q,
         "voltage_drop": v[1:] == u - 2 * (times(r, P) + times(xl, Q)) + times(r**2 + xl**2, l),
-        "substation": None if free else v[0] == network.v0,
+        "substation": None if free else v[0] == v0,
         "v_min": bounds.low[banded] - violation <= v[banded],
         "v_max": v[banded] <= bounds.high[banded] + violation,
         "current": on_lines[currents] @ state <= rows.most[currents] * (1 + violation) if currents.stop else None,
@@ -95,6 +97,11 @@ def state_linearized(
         "polygon": sides <= np.tile(network.capability.rating, (32, 1)),
     }
     return Statement(cp.Problem(exact.problem.objective, list(constraints.values())), constraints)
+
+
+def _generation(fixed: np.ndarray, given: Given, theta: cp.Expression) -> cp.Expression | np.ndarray:
+    """By bus, the source left out."""
+    return fixed[1:] + _gather(given.bus, len(fixed) - 1) @ theta[given.entry] if len(given.bus) else fixed[1:]
 
 
 def _edges(network: Network, p: cp.Expression, q: cp.Expression) -> cp.Constraint | None:

@@ -30,7 +30,7 @@ def forget(work: Workspace) -> None:
 def set_solar(work: Workspace, theta: np.ndarray) -> None:
     """Take in the available solar of theta, which is in kW."""
     network, inverters, pv_kw = work.network, work.inverters, theta[2 * work.network.loads :]
-    for i in range(len(pv_kw)):
+    for i in range(len(inverters.pv)):
         inverters.pv[i] = pv_kw[i] / (network.capability.rating[i] * network.base_kva)
         top = min(inverters.pv[i], inverters.shape.p_max[i])
         inverters.offset[inverters.first[i] + TOP] = top if top < 1 else 2.0  # then the ARC holds it
