@@ -7,8 +7,9 @@ import numpy as np
 
 from sigp.formats.circuits.pandapower.names import LOADS, PHASES, SGENS, element_names, ports_of
 from sigp.formats.circuits.pandapower.study import Study
-from sigp.formats.grids.pandapower.generation import NONE_CONTROLLABLE
-from sigp.formats.grids.pandapower.tables import are_ours, labels, numbers
+from sigp.formats.grids.generators import Generator
+from sigp.formats.grids.pandapower.generation import inverters_of, review_inverters
+from sigp.formats.grids.pandapower.tables import labels
 from sigp.grid.capability import OVERSIZING
 from sigp.grid.devices import Device, PVSystem
 
@@ -35,30 +36,21 @@ def read_generation(study: Study) -> tuple[list[PVSystem], list[Device]]:
     """The static generators that are inverters, and those whose power stays as it is."""
     inverters: list[PVSystem] = []
     fixed: list[Device] = []
-    frozen, unrated, overrun, assumed = [], [], [], []
-    ours, marked = are_ours(study.original), (numbers(study.original.sgen, "controllable") > 0).any()
+    frozen, ours = [], {kind: inverters_of(study.original, kind) for kind in SGENS}
+    for kind, found in ours.items():
+        fed = {index: it for index, it in found.items() if index in study.net[kind].index}
+        review_inverters(study.remarks, study.original, kind, fed)
     for entry in _entries(study, SGENS):
-        kva, drawing = _rating_kva(entry), any(it.kw < 0 for it in entry.devices)
-        theirs = not ours[entry.row.Index] if entry.kind == "sgen" else _is_fixed(entry.row)
-        if theirs or drawing or not kva > 0:
+        if whole := ours[entry.kind].get(entry.row.Index):
+            inverters += _inverters(entry, whole)
+            if entry.label in study.untyped:
+                study.remarks.add(f"inverters {_UNTYPED}; write_setpoints sets their type", entry.label)
+        else:
             fixed += entry.devices
             frozen.append(entry.label)
-            continue
-        inverters += _inverters(entry, kva)
-        if entry.label in study.untyped:
-            study.remarks.add(f"inverters {_UNTYPED}; write_setpoints sets their type", entry.label)
-        if entry.kind == "sgen" and not marked:
-            assumed.append(entry.label)
-        if not _kilo(entry.row, "sn_mva", 0.0) > 0:
-            unrated.append(entry.label)
-        if _sizes(entry).sum() > kva * (1 + 1e-9):
-            overrun.append(entry.label)
     study.remarks.add(
         "static generators that are not controllable, draw power or have no size, kept as they are", *frozen
     )
-    study.remarks.add(NONE_CONTROLLABLE, *assumed)
-    study.remarks.add(f"static generators without sn_mva, rated at {OVERSIZING} times their power", *unrated)
-    study.remarks.add("static generators now past their sn_mva, which setpoints will stay within", *overrun)
     _warn_of_untyped(study, frozen)
     return inverters, fixed
 
@@ -101,39 +93,9 @@ def _parts(kind: str, row: Any) -> list[tuple[str, slice, complex]]:
     return [(f"_{PHASES[k]}" if len(used) > 1 else "", slice(k, k + 1), mva[k]) for k in used]
 
 
-def _is_fixed(row: Any) -> bool:
-    controllable = getattr(row, "controllable", None)
-    return isinstance(controllable, bool | np.bool_) and not controllable
-
-
-def _sizes(entry: _Entry) -> np.ndarray:
-    return np.array([np.hypot(it.kw, it.kvar) for it in entry.devices])
-
-
-def _rating_kva(entry: _Entry) -> float:
-    if (stated := _kilo(entry.row, "sn_mva", 0.0)) > 0:
-        return stated
-    power = _sizes(entry).sum() / min(entry.row.scaling or 1, 1)
-    return OVERSIZING * max(power, _kilo(entry.row, "p_mw", 0.0), _kilo(entry.row, "max_p_mw", 0.0))
-
-
-def _inverters(entry: _Entry, kva: float) -> Iterator[PVSystem]:
+def _inverters(entry: _Entry, whole: Generator) -> Iterator[PVSystem]:
     """Phases with different powers share the rating and the limits in proportion to those powers."""
-    sizes = _sizes(entry)
-    p_max = _kilo(entry.row, "max_p_mw", np.inf)
-    q_min, q_max = _kilo(entry.row, "min_q_mvar", -np.inf), _kilo(entry.row, "max_q_mvar", np.inf)
+    sizes = np.array([abs(mva) for _, _, mva in _parts(entry.kind, entry.row)])
     for device, share in zip(entry.devices, (sizes / sizes.sum()).tolist() if len(sizes) > 1 else [1.0], strict=True):
-        yield PVSystem(
-            **vars(device),
-            kva=share * kva,
-            peak_kw=share * kva / OVERSIZING,
-            p_max_kw=share * p_max,
-            q_min_kvar=share * q_min,
-            q_max_kvar=share * q_max,
-        )
-
-
-def _kilo(row: Any, column: str, default: float) -> float:
-    """A cell in MW, Mvar or MVA that may be empty or absent."""
-    value = getattr(row, column, None)
-    return default if value is None or np.isnan(value) else 1e3 * float(value)
+        own = {name: share * getattr(whole, name) for name in ("kva", "p_max_kw", "q_min_kvar", "q_max_kvar")}
+        yield PVSystem(**vars(device), **own, peak_kw=own["kva"] / OVERSIZING)

@@ -1,6 +1,5 @@
 """A network's linear parts. pandapower's own converter gives their admittances, one sequence at a time."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -8,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from sigp.formats.circuits.pandapower.names import element_names, nodes_of
-from sigp.formats.circuits.pandapower.study import BRANCH_ENDS, Study
+from sigp.formats.circuits.pandapower.study import Study
+from sigp.formats.grids.pandapower.ratings import branch_amperes, branch_switches, switch_amperes
+from sigp.formats.grids.pandapower.tables import BRANCH_ENDS
 from sigp.grid.elements import Element, Setting
 
 _TURN = np.exp(-2j * np.pi / 3)
 _TO_PHASES = _TURN ** np.outer(range(3), range(3))  # from the zero, positive and negative sequence
-_NO_LIMIT_KA = 100  # test cases write 99999 for none
 _VOLTAGE_FACTOR = 1.1  # IEC 60909's c, which pandapower puts in an external grid's impedance
 # A connection without impedance gets this one, in per unit of the network's size. Less would cost a switch's
 # neighbours their digits, as it is added to their admittance.
@@ -37,7 +37,7 @@ def source_element(study: Study, size_kva: float) -> Element:
 
 def branch_elements(study: Study) -> Iterator[Element]:
     """Lines, transformers and impedances. One that is open at one end is a shunt at the other."""
-    opened, switch_a = _branch_switches(study.net)
+    opened, switch_a = branch_switches(study.net)
     for kind, columns in BRANCH_ENDS.items():
         table, names = study.net[kind], element_names(study.original, kind)
         ends = table[list(columns)].to_numpy(int)
@@ -46,7 +46,7 @@ def branch_elements(study: Study) -> Iterator[Element]:
             closed = np.array([place[2] in study.buses and place not in opened for place in places])
             if not closed.any():
                 continue
-            max_a = np.minimum(_rated_amperes(kind, it), [switch_a[place] for place in places])[closed]
+            max_a = np.minimum(branch_amperes(kind, it), [switch_a[place] for place in places])[closed]
             element = Element(
                 name=f"{kind}.{names[kind, it.Index]}",
                 terminals=tuple(nodes_of(study.buses[bus]) for bus in buses[closed]),
@@ -68,7 +68,7 @@ def coupler_elements(study: Study, size_kva: float) -> Iterator[Element]:
             name=f"switch.{names['switch', it.Index]}",
             terminals=(nodes_of(study.buses[it.bus]), nodes_of(study.buses[it.element])),
             admittance=_by_phase(siemens.get(it.Index, ideal)),
-            max_a=_by_conductor(np.full(2, _amperes(getattr(it, "in_ka", np.nan)))),
+            max_a=_by_conductor(np.full(2, switch_amperes(it))),
         )
 
 
@@ -147,34 +147,6 @@ def has_ratio_tap(trafo: Any) -> bool:
         and not abs(trafo.tap_step_degree) > 0
         and getattr(trafo, "tap_dependency_table", False) is not True
     )
-
-
-def _branch_switches(net: Any) -> tuple[set[tuple[str, int, int]], dict[tuple[str, int, int], float]]:
-    """The ends of branches that are open, and the least rating of the switches at each end."""
-    opened = set()
-    amperes: dict[tuple[str, int, int], float] = defaultdict(lambda: np.inf)
-    for it in net.switch[net.switch.et != "b"].itertuples():
-        place = {"l": "line", "t": "trafo"}[it.et], it.element, it.bus
-        amperes[place] = min(amperes[place], _amperes(getattr(it, "in_ka", np.nan)))
-        if not it.closed:
-            opened.add(place)
-    return opened, amperes
-
-
-def _rated_amperes(kind: str, branch: Any) -> np.ndarray:
-    """At each end, the current at which pandapower's `loading_percent` reaches the largest that is allowed."""
-    if kind == "line":
-        rated = np.full(2, _amperes(branch.max_i_ka))
-    elif kind == "trafo":
-        rated = 1e3 * branch.sn_mva / (np.sqrt(3) * np.array([branch.vn_hv_kv, branch.vn_lv_kv]))
-    else:
-        return np.full(2, np.inf)
-    percent = getattr(branch, "max_loading_percent", 100)
-    return rated * branch.df * branch.parallel * (percent / 100 if percent > 0 else 1)
-
-
-def _amperes(limit_ka: float) -> float:
-    return 1e3 * limit_ka if 0 < limit_ka < _NO_LIMIT_KA else np.inf
 
 
 def _by_conductor(max_a: np.ndarray) -> np.ndarray | None:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from typing import Any
 
+from sigp.formats.grids.pandapower import tables
 from sigp.formats.tables.cells import text
 
 PHASES = "abc"
@@ -12,10 +13,8 @@ SGENS = ("sgen", "asymmetric_sgen")
 
 
 def bus_names(net: Any) -> dict[int, str]:
-    """The buses' own names if every bus has a different one, and otherwise their indices."""
-    names = [_safe(name) for name in net.bus.name]
-    distinct = "" not in names and len(set(names)) == len(names)
-    return dict(zip(net.bus.index, names if distinct else map(str, net.bus.index), strict=True))
+    """As on a feeder, but safe."""
+    return tables.bus_names(net, _safe)
 
 
 def element_names(net: Any, *kinds: str) -> dict[tuple[str, int], str]:

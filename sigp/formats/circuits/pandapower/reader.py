@@ -1,6 +1,5 @@
 """From a pandapower network to a circuit, with every limit that it states."""
 
-import json
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,7 +20,7 @@ from sigp.formats.circuits.pandapower.names import nodes_of
 from sigp.formats.circuits.pandapower.results import imported_kva, node_volts
 from sigp.formats.circuits.pandapower.study import Study
 from sigp.formats.grids.pandapower.review import review_fields
-from sigp.formats.grids.pandapower.tables import labels, limit_kilo, numbers
+from sigp.formats.grids.pandapower.tables import coordinates, labels, limit_kilo, numbers
 from sigp.formats.grids.placeholders import export_cap_kw, voltage_band
 from sigp.formats.tables.cells import text
 from sigp.grid.circuit import Circuit
@@ -74,10 +73,8 @@ def _buses(study: Study) -> Iterator[Bus]:
     table = study.net.bus
     low, high = numbers(table, "min_vm_pu").fillna(0.0), numbers(table, "max_vm_pu").fillna(np.inf)
     for index, name in study.buses.items():
-        place = table.geo[index] if "geo" in table else None
-        x, y = json.loads(place)["coordinates"][:2] if isinstance(place, str) and "Point" in place else (np.nan,) * 2
         band = voltage_band(study.remarks, name, low[index], high[index])
-        yield Bus(name, *map(float, (table.vn_kv[index], x, y, *band)))
+        yield Bus(name, *map(float, (table.vn_kv[index], *coordinates(study.net, index), *band)))
 
 
 def _outlets(study: Study) -> Iterator[Outlet]:

@@ -9,13 +9,11 @@ import pandas as pd
 
 from sigp.errors import InputError, import_extra, name_some
 from sigp.formats.circuits.pandapower.names import LOADS, SGENS, bus_names
-from sigp.formats.grids.pandapower.tables import labels
+from sigp.formats.grids.pandapower.tables import BRANCH_ENDS, CONVERTERS, labels
 from sigp.formats.grids.remarks import Remarks
 
-BRANCH_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedance": ("from_bus", "to_bus")}
 _AT_BUSES = (*LOADS, *SGENS, "shunt", "ext_grid")
-_CONVERTERS = ("dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar")
-_UNSUPPORTED = ("gen", "storage", "motor", "ward", "xward", "trafo3w", *_CONVERTERS)
+_UNSUPPORTED = ("gen", "storage", "motor", "ward", "xward", "trafo3w", *CONVERTERS)
 _LEAST_BASE_MVA = 0.1
 _VECTOR_GROUPS = ("dyn", "ynyn", "yzn")
 _ZERO_SEQUENCE = {

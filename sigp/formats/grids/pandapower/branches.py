@@ -1,6 +1,5 @@
 """Lines, transformers, impedances and switches, each with the limits by which pandapower judges it."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,12 +7,10 @@ import numpy as np
 
 from sigp.errors import InputError
 from sigp.formats.grids.graph import Branch, Bus, Graph
-from sigp.formats.grids.pandapower.tables import labels
+from sigp.formats.grids.pandapower.ratings import branch_amperes, branch_switches, switch_amperes, winding_amperes
+from sigp.formats.grids.pandapower.tables import BRANCH_ENDS, labels
 
-_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedance": ("from_bus", "to_bus")}
 _WINDINGS = ("hv", "mv", "lv")
-_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
-_NO_LIMIT_KA = 100  # test cases write 99999 for none
 
 
 class _Row(NamedTuple):
@@ -31,7 +28,7 @@ def add_branches(graph: Graph, net: Any, plain: Any, names: dict[int, str]) -> N
     """`plain` is the network as pandapower converted it, without its switches."""
     from pandapower.pypower import idx_brch as column
 
-    base_kva, (opened, switch_a) = 1e3 * plain._ppc["baseMVA"], _branch_switches(net)
+    base_kva, (opened, switch_a) = 1e3 * plain._ppc["baseMVA"], branch_switches(net)
     for kind, index, name, ends, row, max_a in _rows(graph, net, plain):
         if row[[column.BR_R_ASYM, column.BR_X_ASYM]].any():
             raise InputError(f"{graph.name}: {name} has another impedance in each direction, which sigp cannot model.")
@@ -61,23 +58,8 @@ def _add_couplers(graph: Graph, net: Any, names: dict[int, str], r_over_x: float
         start, end, kv = names[it.bus], names[it.element], net.bus.vn_kv[it.element]
         closed = bool(it.closed) and start in graph.buses and end in graph.buses
         ohms = np.nan_to_num(getattr(it, "z_ohm", 0.0)) * (r_over_x + 1j) / np.hypot(r_over_x, 1)
-        max_kva = np.sqrt(3) * kv * _amperes(getattr(it, "in_ka", np.nan))
+        max_kva = np.sqrt(3) * kv * switch_amperes(it)
         graph.add_line(Branch(name, start, end, ohms / (1e3 * kv**2), max_kva=max_kva), 0j, 0j, (closed, closed))
-
-
-def _branch_switches(net: Any) -> tuple[set[tuple[str, int, int]], dict[tuple[str, int, int], float]]:
-    """The ends of branches that are open, and the least rating of the closed switches that judge each end."""
-    opened = set()
-    amperes: dict[tuple[str, int, int], float] = defaultdict(lambda: np.inf)
-    for it in net.switch[net.switch.et != "b"].itertuples():
-        kind = _SWITCHED[it.et]
-        if not it.closed:
-            opened.add((kind, it.element, it.bus))
-        elif (rating := _amperes(getattr(it, "in_ka", np.nan))) < np.inf:
-            # pandapower gives a line's switch the larger current of the line's two ends.
-            for bus in net.line.loc[it.element, list(_ENDS[kind])] if kind == "line" else [it.bus]:
-                amperes[kind, it.element, bus] = min(amperes[kind, it.element, bus], rating)
-    return opened, amperes
 
 
 def _rows(graph: Graph, net: Any, plain: Any) -> Iterator[_Row]:
@@ -85,31 +67,13 @@ def _rows(graph: Graph, net: Any, plain: Any) -> Iterator[_Row]:
     from pandapower.pypower.idx_bus import BS, GS
 
     rows = {kind: plain._ppc["branch"][slice(*span)].real for kind, span in plain._pd2ppc_lookups["branch"].items()}
-    for kind, (start, end) in _ENDS.items():
+    for kind, (start, end) in BRANCH_ENDS.items():
         for name, it, row in zip(labels(kind, net[kind]), net[kind].itertuples(), rows.get(kind, []), strict=True):
-            max_a = [np.inf] * 2
-            if kind == "line":
-                max_a = [_allowed(_amperes(it.max_i_ka) * it.df * it.parallel, it)] * 2
-            elif kind == "trafo":
-                max_a = [_winding_amperes(it, it.sn_mva * it.df * it.parallel, side) for side in ("hv", "lv")]
-            yield _Row(kind, it.Index, name, (getattr(it, start), getattr(it, end)), row, max_a)
+            yield _Row(kind, it.Index, name, (getattr(it, start), getattr(it, end)), row, branch_amperes(kind, it))
     for n, (name, it) in enumerate(zip(labels("trafo3w", net.trafo3w), net.trafo3w.itertuples(), strict=True)):
         star, shunt = f"{name} star", 1e3 * plain._ppc["bus"][plain._pd2ppc_lookups["aux"]["trafo3w"][n]]
         graph.buses[star] = Bus(net.bus.vn_kv[it.hv_bus], shunt=complex(shunt[GS], -shunt[BS]), limited=False)
         for k, side in enumerate(_WINDINGS):
-            bus, amperes = getattr(it, f"{side}_bus"), _winding_amperes(it, getattr(it, f"sn_{side}_mva"), side)
+            bus, amperes = getattr(it, f"{side}_bus"), winding_amperes(it, getattr(it, f"sn_{side}_mva"), side)
             ends, max_a = ((bus, star), [amperes, np.inf]) if side == "hv" else ((star, bus), [np.inf, amperes])
             yield _Row("trafo3w", it.Index, f"{name} {side}", ends, rows["trafo3w"][k * len(net.trafo3w) + n], max_a)
-
-
-def _winding_amperes(transformer: Any, mva: float, side: str) -> float:
-    return _allowed(1e3 * mva / (np.sqrt(3) * getattr(transformer, f"vn_{side}_kv")), transformer)
-
-
-def _amperes(limit_ka: float) -> float:
-    return 1e3 * limit_ka if 0 < limit_ka < _NO_LIMIT_KA else np.inf
-
-
-def _allowed(amperes: float, element: Any) -> float:
-    percent = getattr(element, "max_loading_percent", 100)
-    return (amperes if amperes > 0 else np.inf) * (percent / 100 if percent > 0 else 1)

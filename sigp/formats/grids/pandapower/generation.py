@@ -1,6 +1,7 @@
 """Static generators, generators and external grids."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,45 +11,48 @@ from sigp.errors import import_extra
 from sigp.formats.grids.generators import Generator, excess_kva
 from sigp.formats.grids.graph import Graph
 from sigp.formats.grids.pandapower.tables import are_ours, labels, limit_kilo, numbers, serving
+from sigp.formats.grids.remarks import Remarks
 from sigp.grid.capability import OVERSIZING
 
-NONE_CONTROLLABLE = (
+_NONE_CONTROLLABLE = (
     "static generators all taken as inverters, as none is controllable; set controllable=True on the inverters, "
     "and the others stay as they are"
 )
 
 
-def inverters_of(net: Any) -> dict[int, Generator]:
-    """The static generators that are ours to set, by index."""
-    sgens = serving(net, "sgen")
-    sgens = sgens[are_ours(net)[sgens.index] & (sgens.p_mw * sgens.scaling >= 0)]
-    limits = [limit_kilo(sgens, it) for it in ("max_p_mw", "min_q_mvar", "max_q_mvar")]
-    largest = np.fmax(
-        1e3 * np.hypot(sgens.p_mw, sgens.q_mvar) * sgens.scaling.clip(lower=1), limits[0].replace(np.inf, 0)
-    )
-    kva = (1e3 * numbers(sgens, "sn_mva")).where(lambda it: it > 0, OVERSIZING * largest)
-    rows = zip(sgens.index, labels("sgen", sgens), kva, _powers(sgens), *limits, strict=True)
+def inverters_of(net: Any, kind: str = "sgen") -> dict[int, Generator]:
+    """The static generators that are ours to set, by index. An asymmetric one is, unless it is not `controllable`."""
+    table = serving(net, kind)
+    ours = are_ours(net)[table.index] if kind == "sgen" else numbers(table, "controllable") != 0
+    table = table[ours & (_powers(table).real >= 0).all(axis=1)]
+    limits = [limit_kilo(table, it) for it in ("max_p_mw", "min_q_mvar", "max_q_mvar")]
+    unreduced = abs(_powers(table.assign(scaling=table.scaling.clip(lower=1)))).sum(axis=1)
+    largest = np.fmax(unreduced, limits[0].replace(np.inf, 0))
+    kva = (1e3 * numbers(table, "sn_mva")).where(lambda it: it > 0, OVERSIZING * largest)
+    rows = zip(table.index, labels(kind, table), kva, _powers(table).sum(axis=1).tolist(), *limits, strict=True)
     generators = {index: Generator(*fields) for index, *fields in rows}
     return {index: it for index, it in generators.items() if it.kva > 0}
+
+
+def review_inverters(remarks: Remarks, net: Any, kind: str, inverters: Mapping[int, Generator]) -> None:
+    """Remark on what `inverters_of` assumed."""
+    unrated = [it.name for index, it in inverters.items() if not net[kind].sn_mva[index] > 0]
+    past = [it.name for it in inverters.values() if excess_kva(it, it.power) > 1e-6 * it.kva]
+    if kind == "sgen" and not (numbers(net.sgen, "controllable") > 0).any():
+        remarks.add(_NONE_CONTROLLABLE, *(it.name for it in inverters.values()))
+    remarks.add(f"static generators without sn_mva, rated at {OVERSIZING} times their power", *unrated)
+    remarks.add("static generators now past their sn_mva or their limits, which setpoints will stay within", *past)
 
 
 def add_static_generators(graph: Graph, net: Any, names: dict[int, str]) -> None:
     """Each as a part of an inverter, as fixed generation, or as a load."""
     sgens, inverters, ours = serving(net, "sgen"), inverters_of(net), are_ours(net)
-    assumed = not (numbers(net.sgen, "controllable") > 0).any()
-    for name, it, power in zip(labels("sgen", sgens), sgens.itertuples(), _powers(sgens), strict=True):
+    review_inverters(graph.remarks, net, "sgen", inverters)
+    for name, it, (power,) in zip(labels("sgen", sgens), sgens.itertuples(), _powers(sgens), strict=True):
         bus = graph.buses[names[it.bus]]
         if inverter := inverters.get(it.Index):
-            remarks = {
-                NONE_CONTROLLABLE: assumed,
-                "static generators merged with another at their bus": bus.generators,
-                f"static generators without sn_mva, rated at {OVERSIZING} times their power": not it.sn_mva > 0,
-                "static generators now past their sn_mva or their limits, which setpoints will stay within": (
-                    excess_kva(inverter, power) > 1e-6 * inverter.kva
-                ),
-            }
-            for what in filter(remarks.get, remarks):
-                graph.record(what, name)
+            if bus.generators:
+                graph.record("static generators merged with another at their bus", name)
             bus.generators.append(inverter)
         elif power.real >= 0 and not ours[it.Index]:
             bus.fixed += power
@@ -57,14 +61,9 @@ def add_static_generators(graph: Graph, net: Any, names: dict[int, str]) -> None
             bus.load -= power
             graph.record("static generators that draw power or have no size, taken as part of the load", name)
     uneven = serving(net, "asymmetric_sgen")
-    totals = uneven.assign(p_mw=uneven.filter(regex="^p_._mw$").sum(axis=1))
-    totals["q_mvar"] = uneven.filter(regex="^q_._mvar$").sum(axis=1)
-    for index, power in zip(uneven.bus, _powers(totals), strict=True):
-        graph.buses[names[index]].load -= power
-    graph.record(
-        "asymmetric static generators, taken as part of the load, at their total power",
-        *labels("asymmetric_sgen", uneven),
-    )
+    for name, index, powers in zip(labels("asymmetric_sgen", uneven), uneven.bus, _powers(uneven), strict=True):
+        graph.buses[names[index]].load -= powers.sum()
+        graph.record("asymmetric static generators, taken as part of the load, at their total power", name)
 
 
 def add_sources(graph: Graph, net: Any, names: dict[int, str]) -> None:
@@ -88,5 +87,8 @@ def add_sources(graph: Graph, net: Any, names: dict[int, str]) -> None:
         )
 
 
-def _powers(table: pd.DataFrame) -> list[complex]:
-    return [1e3 * complex(it.p_mw, it.q_mvar) * it.scaling for it in table.itertuples()]
+def _powers(table: pd.DataFrame) -> np.ndarray:
+    """P + jQ in kVA, with a row for each generator: one column, or one for each phase of asymmetric ones."""
+    phases = ("_a", "_b", "_c") if "p_a_mw" in table else ("",)
+    p, q = (table[[column.format(it) for it in phases]].to_numpy(float) for column in ("p{}_mw", "q{}_mvar"))
+    return 1e3 * (p + 1j * q) * table[["scaling"]].to_numpy(float)

@@ -1,7 +1,6 @@
 """pandapower networks. Its own converter gives the elements' admittances; the topology is read here."""
 
 import copy
-import json
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,10 @@ from sigp.formats.grids.graph import Bus, Graph
 from sigp.formats.grids.pandapower.branches import add_branches
 from sigp.formats.grids.pandapower.generation import add_sources, add_static_generators
 from sigp.formats.grids.pandapower.review import review_fields
-from sigp.formats.grids.pandapower.tables import bus_names, labels, numbers, serving
+from sigp.formats.grids.pandapower.tables import CONVERTERS, bus_names, coordinates, labels, numbers, serving
 from sigp.formats.tables.cells import text
 from sigp.formats.tables.decoding import read_text
 
-_UNSUPPORTED = ("dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "xward")
 _FROZEN_AS_LOAD = ("storage", "motor", "ward", "asymmetric_load")
 _MODEL_OPTIONS = ("consider_line_temperature", "switch_rx_ratio", "trafo3w_losses", "trafo_model")
 _NO_LIMIT_PU = 2.0  # pandapower's default max_vm_pu
@@ -45,7 +43,7 @@ def load_net(path: Path) -> Any:
 def read_net(net: Any, source: str) -> Graph:
     """The network in its present state. It is not changed."""
     graph, names = Graph(source), bus_names(net)
-    if unsupported := [kind for kind in _UNSUPPORTED if len(serving(net, kind))]:
+    if unsupported := [kind for kind in (*CONVERTERS, "xward") if len(serving(net, kind))]:
         raise InputError(f"{source}: sigp has no model of {name_some(unsupported)}. Take those out of service.")
     if (net.bus.name.map(text) != pd.Series(names)).any() and net.bus.name.map(text).any():
         graph.record("buses named by their index, as their names are not all different", *names.values())
@@ -104,5 +102,4 @@ def _add_buses(graph: Graph, net: Any, plain: Any, names: dict[int, str]) -> Non
             net.bus.vn_kv[index], complex(row[PD], row[QD]), complex(row[GS], -row[BS])
         )
         bus.v_min_pu, bus.v_max_pu = low[index], high[index]
-        if "geo" in net.bus and isinstance(place := net.bus.geo[index], str) and "Point" in place:
-            bus.x, bus.y = json.loads(place)["coordinates"][:2]
+        bus.x, bus.y = coordinates(net, index)

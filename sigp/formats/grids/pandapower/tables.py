@@ -1,5 +1,7 @@
 """A network's tables: which rows count, what they are called, and their optional columns."""
 
+import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,14 +9,23 @@ import pandas as pd
 
 from sigp.formats.tables.cells import text
 
+BRANCH_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedance": ("from_bus", "to_bus")}
+CONVERTERS = ("dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar")
 NO_LIMIT_MW = 1e6  # pandapower writes 1e9 for none
 
 
-def bus_names(net: Any) -> dict[int, str]:
+def bus_names(net: Any, spelled: Callable[[Any], str] = text) -> dict[int, str]:
     """The buses' own names if every bus has a different one, and otherwise their indices."""
-    names = [text(name) for name in net.bus.name]
+    names = [spelled(name) for name in net.bus.name]
     distinct = "" not in names and len(set(names)) == len(names)
     return dict(zip(net.bus.index, names if distinct else map(str, net.bus.index), strict=True))
+
+
+def coordinates(net: Any, bus: int) -> tuple[float, float]:
+    """x and y; NaN for a bus that is not drawn as a point."""
+    place = net.bus.geo[bus] if "geo" in net.bus else None
+    x, y = json.loads(place)["coordinates"][:2] if isinstance(place, str) and "Point" in place else (np.nan, np.nan)
+    return x, y
 
 
 def serving(net: Any, kind: str) -> pd.DataFrame:
