@@ -14,6 +14,7 @@ from sigp.formats.feeder_table import place_inverters, read_feeder_table
 from sigp.formats.grids.placeholders import NO_EXPORT
 from sigp.formats.limits.overruling import overrule
 from sigp.formats.limits.table import read_limits
+from sigp.formats.opendss.script.recognizing import is_script
 from sigp.formats.tables.decoding import MAX_MODEL_BYTES
 from sigp.formats.tables.table import Dialect, TableSource
 from sigp.grid.bundled import BUNDLED, bundled_circuit, bundled_feeder
@@ -22,7 +23,7 @@ from sigp.grid.feeder import Feeder
 from sigp.lazy import is_frame
 from sigp.opf.powerflow import power_flow
 
-_MODEL_SUFFIXES = (".json", ".m", ".mat", ".dss")
+_MODEL_SUFFIXES = (".json", ".m", ".mat")
 
 
 def read_feeder(
@@ -30,6 +31,7 @@ def read_feeder(
     *,
     phases: bool = False,
     inverters: TableSource | Mapping[str, float] | None = None,
+    generators_as_inverters: bool = False,
     limits: TableSource | None = None,
     substation: str | None = None,
     encoding: str | None = None,
@@ -40,12 +42,13 @@ def read_feeder(
 
     Args:
         source: A feeder table (CSV, TSV, xlsx or a DataFrame); a pandapower network, or its .json file;
-            a MATPOWER .m or .mat file; an OpenDSS .dss script; a circuit's own .json file, which needs no
+            a MATPOWER .m or .mat file; an OpenDSS script; a circuit's own .json file, which needs no
             `phases`; or "ieee13" or "ieee123".
         phases: Read every conductor, as a `Circuit`. Without it, the result is a balanced `Feeder`.
         inverters: A table `bus,kva`, or ratings by bus. They take the place of the source's own.
             On a circuit, the table is `name,bus,kva` with a bus such as 34.1, or `load,kva`.
             A table may also have `p_max_kw`, `q_min_kvar`, `q_max_kvar` and `min_pf`.
+        generators_as_inverters: Take an OpenDSS script's generators as inverters, as older scripts mean them.
         limits: A table with `place` and any of the feeder table's limits, such as `v_max_pu` or `max_a`. They
             overrule the source's and the OPF's, looser or tighter. "none" lifts one, and an empty cell leaves it.
         substation: The source bus of the feeder that is wanted, where a network has several.
@@ -59,8 +62,39 @@ def read_feeder(
         if any(it.limit == "max_export_kw" for it in rulings):  # the remedy that the warning names has been taken
             stack.enter_context(warnings.catch_warnings())
             warnings.filterwarnings("ignore", f".*{NO_EXPORT}", SigpWarning)
-        grid = _read_grid(source, phases, inverters, substation, dialect)
+        if is_script(source):
+            grid = _read_script(Path(source), phases, inverters, generators_as_inverters, substation, dialect)
+        elif generators_as_inverters:
+            raise InputError(
+                "--generators-as-inverters is for OpenDSS scripts. For any other source, give --inverters."
+            )
+        else:
+            grid = _read_grid(source, phases, inverters, substation, dialect)
     return overrule(grid, rulings) if rulings else grid
+
+
+def _read_script(
+    path: Path,
+    phases: bool,
+    inverters: TableSource | Mapping[str, float] | None,
+    generators_as_inverters: bool,
+    substation: str | None,
+    dialect: Dialect,
+) -> Feeder | Circuit:
+    from sigp.formats.opendss.balanced.equivalent import read_equivalent
+    from sigp.formats.opendss.circuit import read_circuit
+
+    if not phases:
+        feeder = read_equivalent(
+            _model_file(path),
+            substation,
+            power_flow,
+            generators_as_inverters=generators_as_inverters,
+            with_inverters=inverters is not None,
+        )
+        return place_inverters(feeder, inverters, dialect)
+    circuit = _fed_from(read_circuit(_model_file(path), power_flow, generators_as_inverters), substation)
+    return circuit if inverters is None else with_inverters(circuit, inverters, dialect)
 
 
 def _read_grid(
@@ -100,7 +134,6 @@ def _is_circuit_file(source: Any) -> bool:
 def _read_circuit(source: Any, substation: str | None) -> Circuit:
     from sigp.formats.circuits.pandapower.reader import read_net
     from sigp.formats.grids.pandapower import is_net, load_net
-    from sigp.formats.opendss.circuit import read_circuit
 
     if is_net(source):
         return read_net(source, "the network", substation, power_flow)
@@ -110,14 +143,16 @@ def _read_circuit(source: Any, substation: str | None) -> Circuit:
         circuit = read_circuit_file(Path(source))
     elif _suffix(source) == ".json":
         return read_net(load_net(Path(source)), str(source), substation, power_flow)
-    elif _suffix(source) == ".dss":
-        circuit = read_circuit(_model_file(Path(source)), power_flow)
     else:
         named = source if isinstance(source, str | os.PathLike) else f"A {type(source).__name__}"
         raise InputError(
             f"{named} has no phases: a feeder table or a MATPOWER case is balanced. "
             "Leave out --phases (in Python, phases=True), or give an OpenDSS script or a pandapower network."
         )
+    return _fed_from(circuit, substation)
+
+
+def _fed_from(circuit: Circuit, substation: str | None) -> Circuit:
     if substation is not None and substation.lower() != circuit.bus[0]:
         raise InputError(f'"{substation}" is not the substation of this circuit; "{circuit.bus[0]}" is.')
     return circuit
@@ -133,16 +168,11 @@ def _model_file(path: Path) -> Path:
 
 def _read_model(source: Any, substation: str | None) -> Feeder:
     from sigp.formats.grids import matpower, pandapower, radial
-    from sigp.formats.opendss.balanced.equivalent import read_equivalent
 
     if pandapower.is_net(source):
         return radial.to_feeder(pandapower.read_net(source, "the network"), substation)
     if not isinstance(source, Path):
         raise InputError(f"A feeder cannot be read from a {type(source).__name__}.")
-    match _model_file(source).suffix.lower():
-        case ".dss":
-            return read_equivalent(source, substation, power_flow)
-        case ".json":
-            return radial.to_feeder(pandapower.read_net(pandapower.load_net(source), str(source)), substation)
-        case _:
-            return radial.to_feeder(matpower.read_case(source), substation)
+    if _model_file(source).suffix.lower() == ".json":
+        return radial.to_feeder(pandapower.read_net(pandapower.load_net(source), str(source)), substation)
+    return radial.to_feeder(matpower.read_case(source), substation)

@@ -48,7 +48,7 @@ def open_problem(path: str, band: BandOptions, source: FeederOptions, reading: C
 
     model = load(path)
     held, remedy = model.limits, "To change that, give the feeder in its place, or train again."
-    if source.inverters or source.substation:
+    if source.inverters or source.generators_as_inverters or source.substation:
         raise InputError(f"{path} holds its own feeder and inverters. {remedy}")
     if source.limits:
         raise InputError(f"{path} holds its own limits. {remedy}")

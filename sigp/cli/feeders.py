@@ -53,6 +53,7 @@ def profiles(
     reading: ConditionsOptions,
 ) -> None:
     """Make conditions for a feeder: synthetic, or from a load shape, a solar shape or both."""
+    from sigp.formats.opendss.script.recognizing import is_script
     from sigp.formats.series.instants import Instants
     from sigp.formats.series.shapes import conditions_from_shapes
     from sigp.formats.tables.cells import text
@@ -89,7 +90,7 @@ def profiles(
         blocks = (Instants([text(time) for time in day.index], day.to_numpy()) for day in frames)
     _tell_of_wind(feeder, grid)
     used = scale_shapes(grid, np.ones(1), np.ones(1)) != 0
-    if isinstance(grid, Circuit) and Path(feeder).suffix.lower() == ".dss":
+    if isinstance(grid, Circuit) and is_script(feeder):
         blocks, used[:] = _as_scripted(feeder, grid, blocks, shapes=not (load_shape or solar_shape)), True
     elif isinstance(grid, Circuit) and grid.settings:
         say("Taps and capacitors stay fixed. They follow their controls only if FEEDER is an OpenDSS script.")

@@ -87,6 +87,9 @@ class FeederOptions:
         str | None,
         Option(metavar="FILE", help="A table bus,kva (on a circuit, or load,kva) in place of the feeder's inverters."),
     ] = None
+    generators_as_inverters: Annotated[
+        bool, Option("--generators-as-inverters", help="Take an OpenDSS script's generators as inverters.")
+    ] = False
     limits: Annotated[
         str | None,
         Option(

@@ -44,7 +44,8 @@ class OPF:
         if not feeder.inverters:
             raise InputError(
                 "The feeder has no inverter, so there is nothing to set. "
-                "Give inverter_kva for some buses, or pass --inverters FILE."
+                "Give inverter_kva for some buses, or pass --inverters FILE. "
+                "If a script has its solar as generators, pass --generators-as-inverters."
             )
         if solver not in get_args(Solver) or (solver == "cone" and feeder.has_phases):
             raise InputError(f'The solver is "fast", or on a balanced feeder "cone"; not "{solver}".')

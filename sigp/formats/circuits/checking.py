@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sigp.errors import InputError
+from sigp.errors import InputError, name_some
 from sigp.grid.circuit import Circuit
+from sigp.grid.elements import bus_of
 from sigp.grid.results import PowerFlow
 
 TOLERANCE_PU = 1e-5
@@ -33,12 +34,13 @@ def check_import(
     assert isinstance(circuit, Circuit)
     if not flow.converged:
         raise InputError(f"{source}: sigp finds no power flow at the circuit's own loads, though {engine} does.")
-    theirs, cause = gauge_voltages(circuit, volts), "The circuit has something that sigp does not model"
-    apart = np.where(_supplied(circuit), abs(flow.v_pu - theirs), 0.0)
+    theirs, voltages = gauge_voltages(circuit, volts), circuit.voltages
+    # Any other conductor may float, at a voltage that rounding sets. A neutral's counts in the limited ones.
+    apart = np.where(voltages.limited, abs(flow.v_pu - theirs), 0.0)
     if apart[worst := int(apart.argmax())] > TOLERANCE_PU:
         raise InputError(
-            f'{source}: at "{circuit.voltages.names[worst]}", sigp finds {flow.v_pu[worst]:.6f} pu and {engine} '
-            f"{theirs[worst]:.6f} pu. {cause}, most likely near there."
+            f'{source}: at "{voltages.names[worst]}", sigp finds {flow.v_pu[worst]:.6f} pu and {engine} '
+            f"{theirs[worst]:.6f} pu. {_remedy(circuit, circuit.bus[voltages.bus[worst]])}"
         )
     devices = (*circuit.loads, *circuit.generators, *circuit.pv_systems)
     size = max(sum(np.hypot(it.kw, it.kvar) for it in devices), abs(imported_kva), 100.0)
@@ -46,11 +48,16 @@ def check_import(
     if abs(ours - imported_kva) > _POWER_TOLERANCE * size:
         raise InputError(
             f'{source}: at the source "{circuit.source.name}", sigp finds {ours.real:.3f} kW and {ours.imag:.3f} kvar, '
-            f"and {engine} {imported_kva.real:.3f} kW and {imported_kva.imag:.3f} kvar. {cause}."
+            f"and {engine} {imported_kva.real:.3f} kW and {imported_kva.imag:.3f} kvar. "
+            + _remedy(circuit, circuit.bus[0])
         )
 
 
-def _supplied(circuit: Circuit) -> np.ndarray:
-    """The voltages at buses that have an outlet. Elsewhere a conductor may float, at a voltage that rounding sets."""
-    voltages = circuit.voltages
-    return np.isin(voltages.bus, [0, *voltages.bus[voltages.limited]])
+def _remedy(circuit: Circuit, bus: str) -> str:
+    devices = (*circuit.loads, *circuit.generators, *circuit.pv_systems)
+    there = [it.name for it in devices if bus_of(it.ports[0][0]) == bus]
+    there += [it.name for it in (circuit.source, *circuit.elements) if bus in it.buses]
+    return (
+        f"That bus has {name_some(there, 6)}. Take those out in turn, and then their neighbours, to find the one "
+        "on which the two differ; or read the network without --phases."
+    )

@@ -1,19 +1,25 @@
 """The inverter table of a circuit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from sigp.errors import InputError, name_some, note
+from sigp.errors import InputError, name_some, note, warn
 from sigp.formats.circuits.connections import Connection, Places
 from sigp.formats.tables.cells import text
 from sigp.formats.tables.table import Dialect, Table, TableSource, open_table
 from sigp.formats.tables.times import is_total
 from sigp.grid.capability import LIMIT_COLUMNS, OVERSIZING, Capability
 from sigp.grid.circuit import Circuit
-from sigp.grid.devices import PVSystem
+from sigp.grid.devices import Device, PVSystem
+from sigp.grid.elements import bus_of
 from sigp.lazy import pd
+
+BESIDE = "generators that go on producing beside the inverters given"
+COUNTS_TWICE = (
+    "If the inverters stand for them, that solar counts twice: read the script with --generators-as-inverters."
+)
 
 _TEXTS = ("name", "bus", "load")
 _RATINGS = {"kva": 1.0, "mva": 1e3, "va": 1e-3, "inverter_kva": 1.0}
@@ -34,7 +40,19 @@ def with_inverters(circuit: Circuit, source: TableSource | Mapping[str, float], 
     systems = tuple(_read_systems(table, places)) if not isinstance(source, Mapping) or source else ()
     if circuit.inverters:
         note(f"The circuit's own inverters {name_some(circuit.inverters, 4)} are replaced by those given.")
-    return replace(circuit, pv_systems=systems)
+    return replace(circuit, pv_systems=systems, generators=_generators_beside(circuit.generators, systems))
+
+
+def _generators_beside(generators: Sequence[Device], systems: Sequence[PVSystem]) -> tuple[Device, ...]:
+    """Those that stay. A script's generator may be solar, and an inverter with its name and bus takes its place."""
+    places = {(f"generator.{it.name}", bus_of(it.ports[0][0])) for it in systems}
+    replaced = [it.name for it in generators if (it.name, bus_of(it.ports[0][0])) in places]
+    kept = tuple(it for it in generators if it.name not in replaced)
+    if replaced:
+        note(f"The generators {name_some(replaced, 4)} are replaced by the inverters of their names.")
+    if systems and (running := [it.name for it in kept if it.name.startswith("generator.") and it.kw > 0]):
+        warn(f"The circuit has {BESIDE}: {name_some(running, 4)}. {COUNTS_TWICE}")
+    return kept
 
 
 def _as_frame(ratings: Mapping[str, float], places: Places) -> "pd.DataFrame":

@@ -36,7 +36,7 @@ def find_outlets(
         source: The substation.
         elements: All others.
         devices: Loads, generators and PV systems. Their connections tell a neutral from a dead phase.
-        volts: Each node's complex volts to ground, in any normal state.
+        volts: The complex volts to ground of each node but the spare ones, in any normal state.
         switches: The names of the elements that are closed switches. They extend the source's bus.
     """
     base = {bus.name: 1e3 * bus.kv / sqrt(3) for bus in buses}
@@ -46,8 +46,8 @@ def find_outlets(
         nodes_of[bus_of(node)].append(node)
     wires = [it for it in elements if _is_wire(it)]
     neutrals = _neutrals(wires, devices, per_unit, base)
-    earthed = _spread(_earthed(source, set(elements) - set(wires), per_unit), wires)
-    at_source = _spread({buses[0].name}, [it for it in elements if it.name in switches])
+    earthed = _spread(_earthed(source, set(elements) - set(wires), per_unit), (it.buses for it in wires))
+    at_source = _spread({buses[0].name}, (it.buses for it in elements if it.name in switches))
     outlets: list[Outlet] = []
     for bus in (it for it in base if it not in at_source):
         nodes, reference = nodes_of[bus], neutrals.get(bus, f"{bus}.0")
@@ -58,6 +58,19 @@ def find_outlets(
         between = _between_phases(nodes, per_unit, base[bus]) if floating or lopsided else []
         outlets += between or [Outlet(it, reference, base[bus]) for it in phases]
     return tuple(outlets)
+
+
+def spare_nodes(source: Element, elements: Iterable[Element], devices: Iterable[Device]) -> set[str]:
+    """The nodes of conductors that meet nothing but each other. Stray capacitance or rounding sets their voltage."""
+    used = {*source.nodes, *(node for it in devices for port in it.ports for node in port)}
+    spans: list[tuple[str, ...]] = []
+    for element in elements:
+        if element.name.startswith("line."):
+            spans += zip(*element.terminals, strict=True)
+        else:
+            used.update(element.nodes)
+    nodes = {node for span in spans for node in span}
+    return nodes - _spread(used | set(filter(is_ground, nodes)), spans)
 
 
 def _number(node: str) -> int:
@@ -90,12 +103,12 @@ def _earthed(source: Element, elements: Iterable[Element], per_unit: Volts) -> s
     return found
 
 
-def _spread(start: set[str], links: Iterable[Element]) -> set[str]:
-    """These buses, and all that the links join to them."""
+def _spread(start: set[str], links: Iterable[Sequence[str]]) -> set[str]:
+    """These buses or nodes, and all that the links join to them."""
     near: dict[str, set[str]] = defaultdict(set)
     for link in links:
-        for bus in link.buses:
-            near[bus].update(link.buses)
+        for end in link:
+            near[end].update(link)
     reached, waiting = set(start), list(start)
     while waiting:
         new = near[waiting.pop()] - reached
@@ -111,7 +124,7 @@ def _neutrals(
 
     So the star point of a capacitor or a winding is no neutral, and nor is a dead phase.
     """
-    returns = Counter({node: 0 for it in wires for node in it.nodes if _number(node) > 3})
+    returns = Counter({node: 0 for it in wires for node in it.nodes if _number(node) > 3 and node in per_unit})
     for device in devices:
         for _, node in device.ports:
             if not is_ground(node) and (_number(node) > 3 or device.rated_volts < _LOPSIDED * base[bus_of(node)]):

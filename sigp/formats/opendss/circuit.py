@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 
 from sigp.errors import InputError, name_some
 from sigp.formats.circuits.checking import check_import
-from sigp.formats.circuits.outlets import find_outlets
+from sigp.formats.circuits.outlets import find_outlets, spare_nodes
 from sigp.formats.grids.remarks import Remarks
 from sigp.formats.opendss.script import devices, laws
 from sigp.formats.opendss.script.engine import (
@@ -25,11 +25,10 @@ from sigp.formats.opendss.script.engine import (
     parts,
     restart,
     run_script,
-    solve_script,
     source_emf,
 )
 from sigp.formats.opendss.script.ratings import Ratings, is_closed_switch, voltage_limits
-from sigp.formats.opendss.script.review import BRANCHES, review_elements, review_options
+from sigp.formats.opendss.script.review import BRANCHES, naming, review_and_solve
 from sigp.formats.opendss.script.settings import with_settings
 from sigp.grid.circuit import Circuit
 from sigp.grid.devices import Device, PVSystem
@@ -39,22 +38,17 @@ from sigp.grid.results import PowerFlow
 _JUMP_REACH = 0.01  # per unit; more than a jump in its own power moves a device's voltage
 
 
-def read_circuit(path: Path, power_flow: Callable[[Circuit], PowerFlow]) -> Circuit:
+def read_circuit(
+    path: Path, power_flow: Callable[[Circuit], PowerFlow], generators_as_inverters: bool = False
+) -> Circuit:
     """The circuit at the taps and capacitor states at which the script's controls settle."""
     remarks = Remarks(str(path))
     with run_script(path) as dss:
-        try:
-            review_options(dss, remarks)
-            review_elements(dss, remarks)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        solve_script(dss, path)
+        review_and_solve(dss, path, remarks, generators_as_inverters=generators_as_inverters)
         volts = dict(zip(dss.Circuit.AllNodeNames(), node_volts(dss).tolist(), strict=True))
         imported = -sum(complex(as_complex(it.active.Powers()).sum()) for it in parts(dss, "vsource"))
-        try:
+        with naming(path):
             circuit = _assemble(dss, volts, remarks)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
     flow = power_flow(circuit)
     try:
         check_import(flow, volts, imported, source=str(path), engine="OpenDSS")
@@ -93,7 +87,10 @@ def _assemble(dss: Engine, volts: Mapping[str, complex], remarks: Remarks) -> Ci
     kv = {it.name: it.kv for it in buses}
     lines = (it for it in elements if it.name.startswith("line.") and it.buses)
     switches = {it.name for it in lines if is_closed_switch(Part(dss, it.name), kv[it.buses[0]])}
-    outlets = find_outlets(buses, source, elements, (*loads, *generators, *pv_systems), volts, switches)
+    connected = (*loads, *generators, *pv_systems)
+    spare = spare_nodes(source, elements, connected)
+    remarks.add("nodes of spare conductors, which float, so that their voltage means nothing", *sorted(spare))
+    outlets = find_outlets(buses, source, elements, connected, {it: volts[it] for it in volts.keys() - spare}, switches)
     served = {bus_of(it.node) for it in outlets}
     unlimited = {it.name: it for it in buses[1:] if it.name not in served}
     _check_dead(unlimited, (*loads, *pv_systems), volts)

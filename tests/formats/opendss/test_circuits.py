@@ -250,6 +250,7 @@ def test_what_cannot_be_modelled_is_refused_by_name(script, body, message):
         (f"{PV}\nnew invcontrol.i mode=voltvar vvc_curve1=v", r"inverter controls.*invcontrol\.i"),
         (f"{PV}%pminnovars=10", r"no reactive power in low sun.*pvsystem\.p"),
         ("new storage.b bus1=m", r"held at their solved power.*storage\.b"),
+        ("new fault.f bus1=m.1 r=900", r"faults, which stay.*fault\.f"),
         ("line.a.emergamps=70", r"emergency ratings.*line\.a"),
         ("line.a.normamps=5", r"over their stated rating.*line\.a"),
         ("new load.k bus1=m.1.2.3.4 rneut=900", r"Rneut and Xneut have no effect.*load\.k"),

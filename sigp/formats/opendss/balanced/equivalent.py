@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from sigp.errors import InputError, name_some, note, warn
+from sigp.formats.circuits.inverters import BESIDE, COUNTS_TWICE
 from sigp.formats.grids.generators import Generator
 from sigp.formats.grids.graph import Bus, Graph
 from sigp.formats.grids.radial import to_feeder
@@ -28,8 +29,9 @@ from sigp.formats.opendss.script.engine import (
     run_script,
     solve_script,
 )
+from sigp.formats.opendss.script.generators import producing
 from sigp.formats.opendss.script.ratings import Ratings, is_closed_switch, voltage_limits
-from sigp.formats.opendss.script.review import MULTIPHASE, USE_PHASES, review_elements, review_options
+from sigp.formats.opendss.script.review import MULTIPHASE, USE_PHASES, review_and_solve
 from sigp.grid.devices import Device
 from sigp.grid.elements import bus_of, is_ground
 from sigp.grid.feeder import Feeder
@@ -45,16 +47,26 @@ _FIXED = ("generator", "storage", "isource", "indmach012", "windgen")
 _HOLDS_VOLTAGE = 3  # a generator's model
 
 
-def read_equivalent(path: Path, substation: str | None, power_flow: Callable[[Feeder], PowerFlow]) -> Feeder:
-    """The equivalent, with each bus's distance from the three-phase solution as `v_error_pu`."""
+def read_equivalent(
+    path: Path,
+    substation: str | None,
+    power_flow: Callable[[Feeder], PowerFlow],
+    *,
+    generators_as_inverters: bool = False,
+    with_inverters: bool = False,
+) -> Feeder:
+    """The equivalent, with each bus's distance from the three-phase solution as `v_error_pu`.
+
+    `with_inverters` says that the user's own will be added, which may stand for the script's generators.
+    """
     graph = Graph(str(path))
     with run_script(path) as dss:
         if one_phase := dss.Settings.CktModel() != MULTIPHASE:
             note(f"{path}: a positive-sequence model (CktModel=Positive); all powers are those of its one phase.")
             dss.Settings.CktModel(MULTIPHASE)  # or the engine would report three times its devices' powers
-        review_options(dss, graph.remarks)
-        review_elements(dss, graph.remarks, balanced=True)
-        solve_script(dss, path)
+        review_and_solve(dss, path, graph.remarks, generators_as_inverters=generators_as_inverters, balanced=True)
+        if with_inverters:
+            graph.remarks.add_warning(BESIDE, *(it.name for it in producing(dss)), advice=COUNTS_TWICE)
         volts = _volts(dss)
         home = _add_buses(graph, dss, volts)
         drawn = {it.name: complex(as_complex(it.active.Powers()).sum()) for it in parts(dss, "vsource", "load")}
@@ -106,7 +118,7 @@ def _check_import(path: Path, feeder: Feeder, flow: PowerFlow, theirs: complex, 
         f'{ours.imag:.3f} kvar at "{feeder.bus[0]}", and OpenDSS {theirs.real:.3f} kW and {theirs.imag:.3f} kvar.'
     )
     if is_balanced and not abs(ours - theirs) <= _EXACT * size:
-        raise InputError(f"{found} The circuit has something that the equivalent does not model. {USE_PHASES}")
+        raise InputError(f"{found} {USE_PHASES}")
     if not is_balanced:
         (note if abs(ours - theirs) <= _CLOSE * size else warn)(found)
     if (lost := behind.real - ours.real) > 1e-4 * size:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sigp.errors import InputError, name_some
+from sigp.errors import InputError, name_some, warn
 from sigp.formats.opendss.running.inverters import Inverters
 from sigp.formats.opendss.running.results import Results
 from sigp.formats.opendss.script.engine import (
@@ -21,6 +21,7 @@ from sigp.formats.opendss.script.engine import (
     run_script,
     solve_script,
 )
+from sigp.formats.opendss.script.generators import take_over_as
 from sigp.formats.opendss.script.review import BRANCHES
 from sigp.formats.opendss.script.settings import controlled_names, find_knobs
 from sigp.grid.circuit import Circuit
@@ -124,8 +125,8 @@ class Plant:
 def open_plant(path: str | PathLike[str], circuit: Circuit, *, live_controls: bool = True) -> Iterator[Plant]:
     """Run a script as the plant of a circuit.
 
-    The circuit's inverters that the script lacks are added. The script's other PV systems and its inverter
-    controls are disabled.
+    The circuit's inverters that the script lacks are added. The script's other PV systems, its inverter
+    controls, and the generators that inverters have replaced are disabled.
 
     Args:
         path: The circuit's script, or a variant of it with the same names.
@@ -133,6 +134,7 @@ def open_plant(path: str | PathLike[str], circuit: Circuit, *, live_controls: bo
         live_controls: Let the script's regulators and capacitor controls act, unless it has ControlMode off.
     """
     with run_script(Path(path)) as dss:
+        take_over_as(dss, circuit)
         solve_script(dss, Path(path))
         _check_names(dss, circuit, Path(path))
         yield Plant(dss, circuit, live_controls)
@@ -150,6 +152,11 @@ def _check_names(dss: Engine, circuit: Circuit, path: Path) -> None:
     faults = {f"lacks the {kind}": [it for it in ours if it not in its] for kind, (ours, its) in wanted.items()}
     faults["has other nodes for"] = [it.name for it in circuit.elements if branches.get(it.name) != it.terminals]
     faults["has a load that conditions do not give,"] = sorted(set(loads) - set(circuit.demand.names))
+    held = {it.name for it in circuit.generators}
+    if extra := [it.name for it in parts(dss, "generator") if it.name not in held and not all(it.open_phases())]:
+        warn(
+            f"{path}: the plant runs {name_some(extra, 4)}, which the circuit lacks. If that is not meant, disable it."
+        )
     for fault, names in faults.items():
         if names:
             raise InputError(f"{path}: the script {fault} {name_some(names, 4)}. A plant needs the circuit's names.")

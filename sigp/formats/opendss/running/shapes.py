@@ -12,6 +12,7 @@ from sigp.formats.opendss.running.inverters import scripts_own
 from sigp.formats.opendss.running.plant import open_plant
 from sigp.formats.opendss.script.devices import cut_off_kw
 from sigp.formats.opendss.script.engine import Engine, Part, parts, rebuild, run_script
+from sigp.formats.opendss.script.generators import take_over_as
 from sigp.grid.capability import clip_rows
 from sigp.grid.circuit import Circuit
 
@@ -50,8 +51,9 @@ def script_days(
         shapes: Without it, the script's shapes and the index are not used.
     """
     with run_script(Path(path)) as dss:
+        generators = take_over_as(dss, circuit)
         rebuild(dss)  # or elements after the script's last solution have no nodes yet
-        followers = _followers(dss, Path(path), circuit) if shapes else []
+        followers = _followers(dss, Path(path), circuit, generators) if shapes else []
         own = scripts_own(dss, circuit)
         least_kw = np.array([cut_off_kw(own[name]) if name in own else 0.0 for name in circuit.inverters])
     with open_plant(path, circuit) as plant:
@@ -81,7 +83,8 @@ def _follow(followers: Iterable[_Follower], time: pd.DatetimeIndex, theta: np.nd
         theta[:, column] = scale * sampled[id(values)]
 
 
-def _followers(dss: Engine, path: Path, circuit: Circuit) -> list[_Follower]:
+def _followers(dss: Engine, path: Path, circuit: Circuit, generators: set[str]) -> list[_Follower]:
+    """`generators` names the PV systems that were generators, whose shapes may hold kW."""
     column, found = {name: m for m, name in enumerate(circuit.theta_names)}, []
     shapes = {name: shape for name in dss.LoadShape.AllNames() if (shape := _read_shape(dss, name))}
 
@@ -100,7 +103,8 @@ def _followers(dss: Engine, path: Path, circuit: Circuit) -> list[_Follower]:
     loads, peak_kw = len(found) // 2, {it.name: it.peak_kw for it in circuit.pv_systems}
     for part in parts(dss, "pvsystem"):
         if part.own_name in peak_kw and (shape := shape_of(part)):
-            scale = peak_kw[part.own_name] * part.number("irradiance")
+            in_kw = shape.actual and part.own_name in generators
+            scale = 1.0 if in_kw else peak_kw[part.own_name] * part.number("irradiance")
             found.append(_Follower(column[f"pv_kw:{part.own_name}"], shape.hours, shape.active, scale))
     if found:
         note(

@@ -15,6 +15,8 @@ Engine: TypeAlias = Any
 
 CONTROLS_OFF, CONTROLS_STATIC = -1, 0
 TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6)  # rounding in a stiff circuit can keep the engine from the first
+_LEAST_OHMS = 1e-9  # per kV squared; 100 MVA then drop 1e-7 pu
+_WHOLE_MATRIX = 2
 _TOO_MANY_CONTROL_ITERATIONS = "Max Control Iterations"
 
 
@@ -77,11 +79,56 @@ def restart(dss: Engine) -> None:
     dss.YMatrix.SolutionInitialized(False)
 
 
-def solve_script(dss: Engine, path: Path) -> None:
-    """Solve the script's own instant."""
+def solve_script(dss: Engine, path: Path) -> list[str]:
+    """Solve the script's own instant. Returns the names of the jumpers that were given more impedance."""
     take_snapshots(dss)
+    jumpers = _soften_jumpers(dss)
+    hertz = dss.Solution.Frequency()
+    for source in parts(dss, "vsource"):
+        if (own := source.number("frequency")) != hertz:
+            raise InputError(
+                f'{path}: "{source.name}" is at {own:g} Hz and the circuit at {hertz:g} Hz, so the source gives 0 V. '
+                f"Put `Set DefaultBaseFrequency={hertz:g}` before `New Circuit`, and give the source no other."
+            )
     if not converge(dss):
-        raise InputError(f"{path}: OpenDSS's own power flow does not converge.")
+        raise InputError(
+            f'{path}: OpenDSS\'s own power flow does not converge, least of all at "{_restless_node(dss)}". '
+            "Check the kW and kV of the devices there and the impedance that feeds them, or try `Set LoadMult=0.5`."
+        )
+    return jumpers
+
+
+def _soften_jumpers(dss: Engine) -> list[str]:
+    """Added to a jumper's admittance, its neighbours' lose their digits, in the engine as in sigp."""
+    dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+    jumpers = []
+    for part in parts(dss, "line", "reactor"):
+        siemens = abs(as_complex(part.active.YPrim())).max()
+        dss.Circuit.SetActiveBus(dss.CktElement.BusNames()[0])
+        if not 2 < (factor := siemens * _LEAST_OHMS * 3 * dss.Bus.kVBase() ** 2) < np.inf:
+            continue
+        if part.kind == "line":
+            dss.Lines.Name(part.own_name)
+            for matrix in (dss.Lines.RMatrix, dss.Lines.XMatrix):  # an `Edit` would drop its code, and so its rating
+                if (wanted := factor * np.array(matrix())).any():
+                    matrix(wanted)  # the engine takes it in other units than it gives it in
+                    matrix(wanted * abs(wanted).max() / abs(np.array(matrix())).max())
+        elif {"r", "x", "z"} & set(part.stated()):
+            part.edit(f"r={factor * part.number('r')} x={factor * part.number('x')}")
+        else:
+            continue
+        jumpers.append(part.name)
+    if jumpers:
+        restart(dss)
+    return jumpers
+
+
+def _restless_node(dss: Engine) -> str:
+    """The one that a further iteration moves most."""
+    before = np.array(dss.Circuit.AllBusMagPu())
+    dss.Text.Command("set controlmode=off miniterations=1 maxiterations=1")
+    dss.Text.Command("solve")
+    return dss.Circuit.AllNodeNames()[int(abs(dss.Circuit.AllBusMagPu() - before).argmax())]
 
 
 @contextmanager
@@ -97,8 +144,7 @@ def frozen_controls(dss: Engine) -> Iterator[None]:
 
 def rebuild(dss: Engine) -> None:
     """Bring the admittance matrices of edited elements up to date."""
-    whole_matrix = 2
-    dss.Solution.BuildYMatrix(whole_matrix, False)
+    dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
 
 
 def as_complex(pairs: Any) -> np.ndarray:

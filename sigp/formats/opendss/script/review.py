@@ -1,9 +1,15 @@
 """What a script states and a circuit does not hold, so that nothing is lost in silence."""
 
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
 from sigp.errors import InputError, name_some
 from sigp.formats.grids.remarks import Remarks
+from sigp.formats.opendss.script.bases import review_bases
 from sigp.formats.opendss.script.devices import cut_off_kw, loses_kvar_at_low_power
-from sigp.formats.opendss.script.engine import Engine, Part, option
+from sigp.formats.opendss.script.engine import Engine, Part, option, solve_script
+from sigp.formats.opendss.script.generators import take_over_all
 
 BRANCHES = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
 INVERTER_CONTROLS = ("invcontrol", "expcontrol")
@@ -41,7 +47,32 @@ _UNUSED: dict[
 }
 
 
-def review_options(dss: Engine, remarks: Remarks) -> None:
+def review_and_solve(
+    dss: Engine, path: Path, remarks: Remarks, *, generators_as_inverters: bool, balanced: bool = False
+) -> None:
+    """Solve the script's own instant, and refuse or remark on all that the import does not take as it is."""
+    replaced = take_over_all(dss) if generators_as_inverters else []
+    remarks.add("generators taken as inverters", *replaced)
+    with naming(path):
+        _review_options(dss, remarks)
+        _review_elements(dss, remarks, replaced, balanced)
+    remarks.add(
+        "jumpers whose impedance is raised to 1e-9 ohm per kV squared, to keep digits", *solve_script(dss, path)
+    )
+    with naming(path):
+        review_bases(dss, remarks)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the script's path before the errors raised within."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _review_options(dss: Engine, remarks: Remarks) -> None:
     """The script's `Set` commands, before any is changed."""
     if dss.Settings.CktModel() != MULTIPHASE:
         raise InputError("it is a positive-sequence model (CktModel=Positive). Read it without --phases.")
@@ -51,18 +82,20 @@ def review_options(dss: Engine, remarks: Remarks) -> None:
     remarks.add("options left out, as the circuit is one power flow within normal limits", *changed)
 
 
-def review_elements(dss: Engine, remarks: Remarks, *, balanced: bool = False) -> None:
+def _review_elements(dss: Engine, remarks: Remarks, replaced: Collection[str], balanced: bool) -> None:
     """Refuse the kinds that sigp has no model of, and remark on what it leaves out of the others.
 
     The `balanced` equivalent refuses nothing here, as it holds any device at its solved power.
     """
     frozen, unknown = {kind: what for what, kinds in _FROZEN.items() for kind in kinds}, []
     frozen |= _FROZEN_IF_BALANCED if balanced else {}
-    for part in (Part(dss, name) for name in dss.Circuit.AllElementNames()):
+    for part in (Part(dss, name) for name in dss.Circuit.AllElementNames() if name.lower() not in replaced):
         if not part.active.Enabled():
             remarks.add("disabled elements, left out", part.name)
         elif part.kind in frozen:
             remarks.add(frozen[part.kind], part.name)
+        elif part.kind == "fault":
+            remarks.add("faults, which stay on the network at every instant", part.name)
         elif part.kind not in _READ:
             unknown.append(part.name)
         elif part.kind in _UNUSED:
