@@ -306,7 +306,8 @@ def _array(plain: Any) -> np.ndarray:
 
 
 def _outlet(plain: dict[str, Any]) -> Outlet:
-    return Outlet(**(plain | {name: inf for name, it in plain.items() if it is None}))
+    parts: dict[str, Any] = {name: inf if it is None else it for name, it in plain.items()}
+    return Outlet(**parts)
 
 
 def _element(plain: dict[str, Any]) -> Element:
