@@ -78,11 +78,19 @@ def gives_readings(table: Table, problem: "Model | OPF") -> bool:
     return sensing is not None and not has_loads(table, problem.feeder, sensing.sensors)
 
 
+def open_conditions(
+    table: Table, problem: "Model | OPF", reading: ConditionsOptions, out: str
+) -> tuple["Model | OPF", Iterator[Instants]]:
+    """The problem whose theta has all that the table gives, and blocks of that."""
+    trained = not isinstance(problem, OPF)
+    grid, blocks = read_instants(table, problem.feeder, reading.fill, lenient=True, room=room_in(out), trained=trained)
+    return problem if trained else OPF.within(grid, problem.limits), blocks
+
+
 def decide_conditions(
-    table: Table, controller: Controller, reading: ConditionsOptions, workers: Workers, out: str
+    table: Table, blocks: Iterator[Instants], controller: Controller, workers: Workers
 ) -> tuple[Iterator[Instants], Decide]:
     """The blocks, and what answers them. A file's keep all workers busy, and standard input comes line by line."""
-    blocks = read_instants(table, controller.feeder, reading.fill, lenient=True, room=room_in(out))
     blocks = blocks if table.live else regroup(blocks, rows_at_once(controller.feeder, workers))
     return blocks, lambda block: controller.run_rows(block.values, workers)
 

@@ -41,7 +41,15 @@ def control(
     parallel: WorkerOptions,
 ) -> None:
     """Setpoints that are verified by the AC power flow, and provably near optimal."""
-    from sigp.cli.answering import answer, decide_conditions, decide_readings, gives_readings, open_input, open_problem
+    from sigp.cli.answering import (
+        answer,
+        decide_conditions,
+        decide_readings,
+        gives_readings,
+        open_conditions,
+        open_input,
+        open_problem,
+    )
     from sigp.control.controller import Controller
     from sigp.opf.opf import OPF
 
@@ -53,13 +61,13 @@ def control(
     if observing and (learn or reading.fill):
         raise InputError(f"--learn and --fill apply to conditions, and {table.name} has the sensors' readings.")
     risk = risk_of(risk, from_sensors=observing)
+    if not observing:
+        problem, blocks = open_conditions(table, problem, reading, out)
     controller = Controller(
         problem, gap=gap, risk=risk, out_of_service=out_of_service or (), prepare_solver=prepare_solver
     )
     blocks, decide = (
-        decide_readings(table, controller, out)
-        if observing
-        else decide_conditions(table, controller, reading, workers, out)
+        decide_readings(table, controller, out) if observing else decide_conditions(table, blocks, controller, workers)
     )
     with stopping_gently() as stop:
         rows = answer(controller, stop.before_each(blocks), decide, conditions, out)

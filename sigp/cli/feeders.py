@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -91,7 +92,8 @@ def profiles(
     _tell_of_wind(feeder, grid)
     used = scale_shapes(grid, np.ones(1), np.ones(1)) != 0
     if isinstance(grid, Circuit) and is_script(feeder):
-        blocks, used[:] = _as_scripted(feeder, grid, blocks, shapes=not (load_shape or solar_shape)), True
+        grid, blocks = _as_scripted(feeder, grid, blocks, shapes=not (load_shape or solar_shape))
+        used = np.ones(len(grid.theta_names), dtype=bool)
     elif isinstance(grid, Circuit) and grid.settings:
         say("Taps and capacitors stay fixed. They follow their controls only if FEEDER is an OpenDSS script.")
     used[grid.solar.start :] = True  # only a load of nothing may be left out
@@ -132,16 +134,17 @@ def _tell_of_wind(path: str, grid: "Grid") -> None:
 
 def _as_scripted(
     script: str, circuit: "Circuit", blocks: Iterable["Instants"], *, shapes: bool
-) -> Iterator["Instants"]:
+) -> tuple["Grid", Iterator["Instants"]]:
     """With the taps at which the script's regulators settle, and its own shapes if they are wanted."""
     import pandas as pd
 
     from sigp.formats.opendss.running.shapes import script_days
     from sigp.formats.series.instants import Instants
+    from sigp.grid.conditions import taking
 
     days = (pd.DataFrame(block.values, block.time, list(circuit.theta_names)) for block in blocks)
-    for day in script_days(script, circuit, days, shapes=shapes):
-        yield Instants(list(day.index), day.to_numpy())
+    first = next(scripted := script_days(script, circuit, days, shapes=shapes))
+    return taking(circuit, first), (Instants(list(it.index), it.to_numpy()) for it in chain([first], scripted))
 
 
 def flow(
@@ -173,9 +176,9 @@ def flow(
         *(f"current_a:{it}" for it in grid.branches[1:]),
         *(f"loading_percent:{grid.branches[n]}" for n in rated),
     ]
-    blocks = (
-        reading.stream(conditions, grid, out=out) if conditions else [Instants(["nominal"], nominal_theta(grid)[None])]
-    )
+    blocks: Iterable[Instants] = [Instants(["nominal"], nominal_theta(grid)[None])]
+    if conditions:
+        grid, blocks = reading.stream(conditions, grid, out=out)
     pairs: Iterable[tuple[Instants, np.ndarray | None]]
     if setpoints:
         pairs = pair_setpoints(blocks, setpoints, grid, reading.dialect, same_times=bool(conditions))

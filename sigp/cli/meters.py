@@ -41,7 +41,10 @@ def meters(
     *,
     map: Annotated[
         str | None,
-        Option(metavar="FILE", help="A table meter,bus (on a circuit, meter,load), and kind: load, solar or net."),
+        Option(
+            metavar="FILE",
+            help="A table meter,bus (on a circuit, meter,load), and kind: load, solar, net, generator or battery.",
+        ),
     ] = None,
     out: Out = "-",
     column: Annotated[

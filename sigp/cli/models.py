@@ -79,13 +79,13 @@ def train(
 
     Settings(method, seed, features, ard, per_output)  # which checks them
     check_budget(budget)
-    opf, workers = limits.opf(source.read(feeder, reading)), parallel.workers(out)
+    grid, workers, noise = source.read(feeder, reading), parallel.workers(out), None
     if sensors is None:
-        blocks, noise = reading.stream(conditions, opf.feeder), None
+        grid, blocks = reading.stream(conditions, grid)
         pool = pick_rows(blocks, lambda rows: candidate_rows(rows, budget, select, seed))[0].values
     else:
-        noise, pool = read_sensors(sensors, opf.feeder, reading.dialect), reading.history(conditions, opf.feeder)
-    names = [name.strip() for listed in targets or () for name in listed.split(",")]
+        noise, pool = read_sensors(sensors, grid, reading.dialect), reading.history(conditions, grid)
+    opf, names = limits.opf(grid), [name.strip() for listed in targets or () for name in listed.split(",")]
     with progress_bars() as show:
         model = training.train(
             opf, pool, budget, method=method, select=select, seed=seed, targets=names, sensors=noise,
@@ -102,7 +102,7 @@ def predict(model: ModelPath, conditions: ConditionsPath, *, out: Out = "-", rea
     from sigp.surrogate.model import are_uncertain, load
 
     trained = load(model)
-    blocks = reading.stream(conditions, trained.feeder, out=out)
+    blocks = reading.stream(conditions, trained.feeder, out=out, trained=True).blocks
     spreads = [name.replace("_", "_std_", 1) for name in trained.outputs]
     statuses: Counter[str] = Counter()
     with (
@@ -150,7 +150,7 @@ def evaluate(
     with remarks.listening():
         trained = load(model)
         risk = risk_of(risk, from_sensors=bool(trained.sensors))
-        blocks = reading.stream(conditions, trained.feeder)
+        blocks = reading.stream(conditions, trained.feeder, trained=True).blocks
         chosen, rows = pick_rows(blocks, lambda rows: even_rows(rows, instants), labels)
         counting = count_time(labels, step_minutes).thinned(even_rows(rows, instants))
     title = Path(conditions).name

@@ -1,7 +1,7 @@
 """Arguments, and groups of options, that several commands share."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from pathlib import Path
@@ -15,7 +15,7 @@ from sigp.control.decision import RISK
 from sigp.errors import InputError
 
 if TYPE_CHECKING:
-    from sigp.formats.series.instants import Instants
+    from sigp.formats.series.conditions import Stream
     from sigp.formats.tables.table import Dialect
     from sigp.grid.grid import Grid
     from sigp.grid.limits import Limits
@@ -68,12 +68,12 @@ class ConditionsOptions(Reading):
 
         return read_conditions(path, feeder, fill=self.fill, keep_gaps=True, **vars(self.dialect))
 
-    def stream(self, path: str, feeder: "Grid", *, out: str = "-") -> Iterator["Instants"]:
+    def stream(self, path: str, feeder: "Grid", *, out: str = "-", trained: bool = False) -> "Stream":
         """Its blocks, unless it has more rows than fit in `out`."""
         from sigp.formats.series.conditions import stream_conditions
         from sigp.formats.tables.sheet_writer import room_in
 
-        return stream_conditions(path, feeder, self.dialect, self.fill, room=room_in(out))
+        return stream_conditions(path, feeder, self.dialect, self.fill, room=room_in(out), trained=trained)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from sigp.control.estimate import Estimate
 from sigp.control.loop import Loop, Task
 from sigp.control.observer import Observer
 from sigp.control.telemetry import Readings
+from sigp.errors import name_some
 from sigp.grid.limits import Margins
 from sigp.numerics.stepping import FIGURES, SOLVED
 from sigp.opf.physics import Physics
@@ -19,6 +20,7 @@ from sigp.surrogate.loads.slopes import LARGEST_LOADING_MARGIN, as_margins
 from sigp.surrogate.model import Model
 
 _AT_RISK = "No setpoints keep the margins that this risk needs. These come nearest."
+_UNREAD = "The margins do not cover {}, which is not read. Its last value stands."
 _UNSETTLED = (
     "The search with margins did not settle. These setpoints are the optimum at the estimate, with no margins, and as "
     "if inverters that do not report gave nothing."
@@ -33,6 +35,8 @@ class Cautious:
         self._observer = Observer(model.feeder, physics, sensing)
         self._tightened: tuple[object, object, object, float] = None, None, None, 0.0
         self._margins_fit = True
+        spread = dict(zip(model.feeder.theta_names, np.ptp(model.theta, axis=0).tolist(), strict=True))
+        self._moving = [it for it in model.feeder.extra_conditions if spread[it] > 0]
 
     def serve(self, model: Model, task: Task) -> None:
         """Take up a task, before the first instant and at any change. What the readings have shown is kept."""
@@ -74,5 +78,7 @@ class Cautious:
             setpoints[np.tile(silent, 2)] = np.nan
         summary = setpoints, int(corrections), np.nan, import_kw, loss_kw, low, high
         if settled and verdict <= SOLVED and self._margins_fit:
+            if left_out and (unread := [it for it in self._moving if it in left_out]):
+                return Decision("at_risk", *summary, _UNREAD.format(name_some(unread)), estimate)
             return Decision("estimated", *summary, "", estimate)
         return Decision("at_risk", *summary, _AT_RISK if settled else _UNSETTLED, estimate)

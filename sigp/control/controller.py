@@ -13,7 +13,7 @@ from sigp.control.many import Crew
 from sigp.control.telemetry import Readings
 from sigp.errors import InputError, name_some, warn
 from sigp.grid.breaches import explain
-from sigp.grid.conditions import Conditions, as_array, in_order
+from sigp.grid.conditions import Conditions, as_array, in_order, taking
 from sigp.grid.results import SUMMARY
 from sigp.lazy import is_frame, pd
 from sigp.numerics.stepping import FIGURES, INFEASIBLE, SOLVED
@@ -43,8 +43,9 @@ class Controller:
             first instant that needs it.
 
     Attributes:
-        feeder: The model's or the OPF's.
-        limits: Likewise.
+        feeder: The model's or the OPF's. The latter's theta grows by any `source_pu` or generators' power that
+            labelled conditions give.
+        limits: The model's or the OPF's.
     """
 
     def __init__(
@@ -121,7 +122,7 @@ class Controller:
         if not (
             type(theta) is np.ndarray and theta.shape == self._shape and theta.dtype == _FLOAT and theta.flags.carray
         ):
-            theta = in_order(theta, self.feeder)
+            theta = self._in_order(theta)
             if theta.ndim != 1:
                 raise InputError(f"A step takes one instant, of shape ({theta.shape[1]},); these have {theta.shape}.")
         figures = self._figures
@@ -140,12 +141,18 @@ class Controller:
         answer = STATUSES[int(verdict)], setpoints, int(corrections), gap_kw, import_kw, loss_kw, low, high, note, None
         return tuple.__new__(Decision, answer)  # a microsecond sooner than by its constructor
 
+    def _in_order(self, conditions: Conditions) -> np.ndarray:
+        if self._model is None and (wider := taking(self.feeder, conditions)) is not self.feeder:
+            self.__setstate__(self.__getstate__() | {"model": OPF.within(wider, self.limits)})
+        return in_order(conditions, self.feeder)
+
     def observe(self, readings: Readings) -> Decision:
         """Decide one instant from the sensors that the model was trained with.
 
         Args:
             readings: By name: the sensors' values; each inverter's available `pv_kw`, and its `p_kw` and `q_kvar` as
-                the sensors were read; on a circuit the taps; and optionally `time`. Any may be missing.
+                the sensors were read; on a circuit the taps; the history's `source_pu` and generators' power; and
+                optionally `time`. Any may be missing.
         """
         if self._cautious is None:
             raise InputError("To observe, the controller needs a model that was trained with sensors.")
@@ -162,7 +169,7 @@ class Controller:
             The columns of `sigp control`: `status`, the setpoints, `import_kw`, `loss_kw`, `v_min_pu`, `v_max_pu` and
             `gap_kw`.
         """
-        status, numbers = self.run_rows(np.atleast_2d(in_order(conditions, self.feeder)), workers or Workers())
+        status, numbers = self.run_rows(np.atleast_2d(self._in_order(conditions)), workers or Workers())
         index = conditions.index if is_frame(conditions) else None
         table = pd.DataFrame(numbers, index, [*self.feeder.setpoint_names, *SUMMARY], copy=False)
         table.insert(0, "status", status)

@@ -22,12 +22,13 @@ class Weakness:
 
     Attributes:
         share: e, or 0 while it is too small to tell.
-        idle_pu: Every voltage without load or solar, at the last taps.
+        idle_pu: Every voltage without load or generation, at the last taps and voltage of the source.
     """
 
     def __init__(self, feeder: Grid, sensors: Sensors) -> None:
         self._feeder, (self._places, matrix) = feeder, sensors.of_source(VOLTAGE)
         self._is_voltage, self._taps = matrix.any(axis=1), b"unknown"
+        self._not_powers = np.flatnonzero(~feeder.is_power)
         self._instants, self._score, self._information = 0, 0.0, 0.0
         self.share, self.idle_pu, self._idle_readings = 0.0, np.zeros(0), np.zeros(len(sensors.names))
 
@@ -50,9 +51,9 @@ class Weakness:
             self.share = round(found / _RUNG) * _RUNG if found > _RUNG else 0.0
 
     def _departures(self, readings: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        settings = theta[self._feeder.solar.stop :]
+        settings = theta[self._not_powers]
         if settings.tobytes() != self._taps:
-            unloaded = np.r_[np.zeros(self._feeder.solar.stop), settings]
+            unloaded = np.where(self._feeder.is_power, 0.0, theta)
             self._taps, self.idle_pu = settings.tobytes(), power_flow(self._feeder, unloaded).v_pu
             self._idle_readings[self._is_voltage] = self.idle_pu[self._places]
         return (readings - self._idle_readings) * self._is_voltage

@@ -54,8 +54,9 @@ class Observer:
         self._meter, self._slopes = physics.meter(sensors), find_slopes(feeder, sensors, sensing.typical)
         self._filter, self._posterior = lru_cache(8)(self._new_filter), lru_cache(256)(self._new_posterior)
         self.weakness = Weakness(feeder, sensors)
-        self._mean, self._settings = self._prior.mean, np.array(list(feeder.settings.values()))
-        self._settings_seen = np.zeros(len(self._settings), dtype=bool)
+        extra = sensing.typical[feeder.solar.stop + len(feeder.settings) :]
+        self._mean, self._settings = self._prior.mean, np.r_[list(feeder.settings.values()), extra]
+        self._settings_seen = np.arange(len(self._settings)) >= len(feeder.settings)
         self._spread_rung = np.ceil(np.log(self._prior.level_std) / np.log(_RUNG**2)).tolist()
         self._everyone, self._all = np.zeros(len(feeder.inverters), dtype=bool), np.ones(len(sensors.names), dtype=bool)
         self._profile, self._expected = self._prior.profile.tolist(), lru_cache(2)(self._new_expected)

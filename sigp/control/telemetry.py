@@ -23,8 +23,8 @@ _SHOULD_HAVE_MOVED = 3.0  # times its noise
 
 
 def reading_names(feeder: Grid, sensors: Iterable[str]) -> tuple[str, ...]:
-    """The sensors; every inverter's solar, p and q; and the taps and capacitor states."""
-    return *sensors, *feeder.theta_names[feeder.solar], *feeder.setpoint_names, *feeder.settings
+    """The sensors; every inverter's solar, p and q; and the rest of theta: taps, capacitors, source and generators."""
+    return *sensors, *feeder.theta_names[feeder.solar], *feeder.setpoint_names, *feeder.optional_conditions
 
 
 class Telemetry:

@@ -1,10 +1,10 @@
 """Finding the grid's bus, load or inverter for a name in a table."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from sigp.grid.circuit import Circuit
-from sigp.grid.grid import Grid
+from sigp.grid.grid import GENERATION, SOURCE_PU, Grid
 
 POWERS = ("load_kw", "load_kvar", "pv_kw")
 SETPOINTS = ("p_kw", "q_kvar")
@@ -13,12 +13,14 @@ SETPOINTS = ("p_kw", "q_kvar")
 class NameFinder:
     """Names of one kind. They match exactly or, failing that, in any letter case where only one fits."""
 
-    def __init__(self, names: Sequence[str], kind: str, owner: str) -> None:
+    def __init__(self, names: Sequence[str], kind: str, owner: str, aliases: Mapping[str, str] | None = None) -> None:
         self.names, self.kind, self._owner = names, kind, owner
         self.index = {name: n for n, name in enumerate(names)}
         self._folded: dict[str, list[str]] = defaultdict(list)
         for name in names:
             self._folded[name.casefold()].append(name)
+        for alias, name in (aliases or {}).items():
+            self._folded.setdefault(alias.casefold(), [name])
 
     def find(self, name: str) -> str | None:
         """The grid's own spelling, or None."""
@@ -37,7 +39,7 @@ class NameFinder:
 
 
 class Naming:
-    """What a time series names: on a feeder, buses; on a circuit, loads, inverters, transformers and capacitors.
+    """What a time series names: on a feeder, buses; on a circuit, its devices, transformers and capacitors.
 
     Attributes:
         finders: By quantity, for conditions and for setpoints.
@@ -49,20 +51,29 @@ class Naming:
         self.headings: tuple[str, ...]
         if isinstance(grid, Circuit):
             self.headings = ("load", "name", "bus")
+            with_kind = {it.name: name for it, name in zip(grid.generators, grid.generation.names, strict=True)}
             self.finders = {
                 **dict.fromkeys(POWERS[:2], NameFinder(grid.demand.names, "load", "circuit")),
                 **dict.fromkeys(("pv_kw", *SETPOINTS), NameFinder(grid.inverters, "inverter", "circuit")),
                 "tap": NameFinder(_settable(grid, "tap"), "transformer with a tap", "circuit"),
                 "on": NameFinder(_settable(grid, "on"), "switched capacitor", "circuit"),
+                **dict.fromkeys(GENERATION, NameFinder(grid.generation.names, "generator", "circuit", with_kind)),
+                SOURCE_PU: NameFinder(grid.bus[:1], "source's bus", "circuit"),
             }
         else:
             self.headings = ("bus",)
-            self.finders = dict.fromkeys((*POWERS, *SETPOINTS), NameFinder(grid.bus, "bus", "feeder"))
+            quantities = *POWERS, *SETPOINTS, *GENERATION, SOURCE_PU
+            self.finders = dict.fromkeys(quantities, NameFinder(grid.bus, "bus", "feeder"))
         self.conditions = tuple(quantity for quantity in self.finders if quantity not in SETPOINTS)
 
     def pattern(self, quantity: str) -> str:
         """A column's name for a message, such as "load_kw:<bus>"."""
         return f"{quantity}:<{self.finders[quantity].kind}>"
+
+
+def column_name(quantity: str, name: str) -> str:
+    """As in theta. The source's voltage needs no name."""
+    return f"{quantity}:{name}" if name else quantity
 
 
 def _settable(grid: Grid, kind: str) -> list[str]:

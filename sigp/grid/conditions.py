@@ -97,7 +97,7 @@ def _by_label(conditions: Any, feeder: Grid) -> np.ndarray:
     if extra := taking(feeder, conditions).extra_conditions[len(feeder.extra_conditions) :]:
         raise InputError(
             f"The conditions give {name_some(extra)}, which this was built without. "
-            "Build it on `feeder.with_conditions(names)`, or drop those columns."
+            "Train a model on conditions that have it; build anything else on `feeder.with_conditions(names)`."
         )
     unknown = [(it.partition(":")[0], it) for it in labels if it not in known and ":" in it]
     if feeder.has_phases and (unsettable := [it for kind, it in unknown if kind in SETTING_RANGES]):

@@ -18,6 +18,7 @@ from sigp.grid.breaches import KINDS, find_breaches
 from sigp.grid.results import SUMMARY, Status
 from sigp.opf.cluster import on_cluster
 from sigp.opf.opf import OPF
+from sigp.opf.stored import describe_problem
 from sigp.storage import PathLike, read_archive, write_archive
 
 Progress = Callable[[str, int, int], None]  # a stage's name, how much of it is done, and its size
@@ -127,7 +128,8 @@ def _checkpoint_files(job: _Job, chunks: Mapping[int, np.ndarray], folder: PathL
     """A file for each chunk, named by all that decides its result."""
     if folder is None:
         return {}
-    problem = f"{job.opf.feeder.describe()} {job.opf.limits} {job.opf.solver} {job.targets} {job.jacobian}".encode()
+    stated = describe_problem(job.opf.feeder, job.opf.limits)
+    problem = f"{stated} {job.opf.solver} {job.targets} {job.jacobian}".encode()
     return {
         start: Path(folder, f"{hashlib.sha256(problem + theta.tobytes()).hexdigest()[:32]}.chunk")
         for start, theta in chunks.items()

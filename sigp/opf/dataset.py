@@ -71,7 +71,8 @@ class Dataset:
 
     def extend(self, conditions: Conditions, *, workers: Workers | None = None) -> "Dataset":
         """A new dataset with these instants labelled too."""
-        return self + label(OPF.within(self.feeder, self.limits), conditions, targets=self.outputs, workers=workers)
+        theta = as_theta(conditions, self.feeder)
+        return self + label(OPF.within(self.feeder, self.limits), theta, targets=self.outputs, workers=workers)
 
     def to_torch(self) -> "TensorDataset":
         """The same items as a `TensorDataset`, which shares their memory."""
@@ -108,6 +109,7 @@ def label(
         workers: Where to solve. Default: all cores, with no checkpoint.
         progress: Called with a stage's name, how much of it is done, and its size.
     """
+    opf = opf.taking(conditions)
     theta = np.atleast_2d(as_theta(conditions, opf.feeder))
     outputs = expand_targets(opf.feeder, (*SETPOINTS, *expand_targets(opf.feeder, targets)))
     solved = solve_many(opf, theta, outputs, jacobian=True, workers=workers or Workers(), progress=progress)

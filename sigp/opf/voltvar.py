@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from sigp.grid.conditions import Conditions, as_theta
+from sigp.grid.conditions import Conditions, as_theta, taking
 from sigp.grid.grid import Grid
 from sigp.opf.physics import flow_solver
 from sigp.opf.powerflow import within_capability
@@ -20,6 +20,7 @@ def volt_var(feeder: Grid, conditions: Conditions) -> np.ndarray:
 
     Reactive power has priority over active power, as the standard asks.
     """
+    feeder = taking(feeder, conditions)
     given, solve, rating = as_theta(conditions, feeder), flow_solver(feeder), feeder.rating_kva
     theta, terminals = np.atleast_2d(given), feeder.terminals
     entries = [(1 / len(seen), n, i) for i, seen in enumerate(terminals) for n in seen]

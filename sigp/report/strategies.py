@@ -40,14 +40,14 @@ def run_on_plant(
 
     if not isinstance(feeder, Circuit):
         raise InputError("A plant judges a circuit. Train the model with --phases (in Python, phases=True).")
-    rounds, settings, last = [], slice(feeder.solar.stop, None), None
+    rounds, settings, last = [], slice(feeder.solar.stop, feeder.solar.stop + len(feeder.settings)), None
     with open_plant(script, feeder) as plant:
         strategy = strategy_on(lambda row, setpoints: plant.solve(row, setpoints, settle=False)[0])
         for row in theta:
             if last is None:
                 last = plant.solve(row, uncontrolled(feeder, row))[1]
             for _ in range(_MAX_ROUNDS):
-                read, began = np.r_[row[: settings.start], last[settings]], time.perf_counter()
+                read, began = np.r_[row[: settings.start], last[settings], row[settings.stop :]], time.perf_counter()
                 setpoints, status = strategy(read)
                 seconds, answered = time.perf_counter() - began, np.isfinite(setpoints).all()
                 flow, last = plant.solve(read, setpoints if answered else uncontrolled(feeder, read))
@@ -59,8 +59,8 @@ def run_on_plant(
 
 
 def stacked(flows: Iterable[PowerFlow]) -> PowerFlow:
-    """One power flow of many instants."""
+    """One power flow of many instants, on a circuit."""
     flows = list(flows)
-    names = [it.name for it in fields(PowerFlow) if it.name != "feeder"]
+    names = [it.name for it in fields(PowerFlow) if it.name not in ("feeder", "source_pu")]
     arrays: dict[str, Any] = {name: np.array([getattr(flow, name) for flow in flows]) for name in names}
     return PowerFlow(**arrays, feeder=flows[0].feeder)

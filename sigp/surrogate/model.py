@@ -157,7 +157,7 @@ def are_uncertain(model: Model, rows: np.ndarray, std: np.ndarray) -> np.ndarray
     """`Model.uncertain`, for a caller that has these rows' standard deviations already."""
     rating = model.feeder.rating_kva
     sure = std[:, : 2 * len(rating)].sum(axis=1) <= _TOO_UNSURE * rating.sum()
-    return ~sure | is_unfamiliar(rows, model.theta, model.infeasible, model.feeder.solar)
+    return ~sure | is_unfamiliar(rows, model.theta, model.infeasible, model.feeder)
 
 
 def load(path: PathLike) -> Model:

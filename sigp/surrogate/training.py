@@ -58,7 +58,7 @@ def train(
         workers: Where to solve. Default: all cores.
         progress: Called with a stage's name, how much of it is done, and its size.
     """
-    settings = Settings(method, seed, features, ard, per_output)
+    opf, settings = opf.taking(conditions), Settings(method, seed, features, ard, per_output)
     check_budget(budget)
     measured = None if sensors is None else Sensors.on(opf.feeder, dict(sensors))
     history = None if measured is None else learn_history(opf.feeder, conditions, seed, progress)

@@ -85,7 +85,7 @@ def test_bad_conditions_are_named_in_a_circuits_terms(circuit, table, content, m
 def test_a_stream_goes_on_past_a_bad_setting(circuit):
     lines = [f"{WIDE},tap:street,on:bank", *(f"1,4,6,10,5,{it}" for it in ("1,1", "2,1", "1,0.3", "1,0"))]
     stream = open_stream("stdin", lines, Dialect(), *series_header(circuit))
-    valid = [np.isfinite(block.values).all() for block in read_instants(stream, circuit, None, lenient=True)]
+    valid = [np.isfinite(block.values).all() for block in read_instants(stream, circuit, None, lenient=True).blocks]
     assert valid == [True, False, False, True]
 
 

@@ -261,7 +261,7 @@ def test_an_order_that_depends_on_the_reading_of_dates_is_told(feeder, save):
 def test_a_bad_cell_of_the_long_form_spoils_its_instant_alone(old, new, cause, feeder, save):
     path = save(TABLES["long"].replace(old, new))
     with pytest.warns(sigp.SigpWarning, match=cause):
-        theta = Instants.joined(list(stream_conditions(path, feeder, table.Dialect(), lenient=True))).values
+        theta = Instants.joined(list(stream_conditions(path, feeder, table.Dialect(), lenient=True).blocks)).values
     assert np.isnan(theta[1]).any()
     np.testing.assert_allclose(theta[::2], THETA[::2])
     with pytest.raises(sigp.InputError):
@@ -280,7 +280,7 @@ def test_a_stream_in_megawatts_is_told_by_midday(feeder):
     lines = TABLES["wide"].replace(",11,", ",0.011,").splitlines()
     stream = table.open_stream("stdin", lines, table.Dialect(), *series_header(feeder))
     with pytest.warns(sigp.SigpWarning, match='inverter "007" stays under'):
-        next(read_instants(stream, feeder, None, lenient=True))
+        next(read_instants(stream, feeder, None, lenient=True).blocks)
 
 
 @pytest.mark.parametrize(("fill", "value"), [("interpolate", 30.5 + 4.5 / 4), ("previous", 30.5), ("zero", 0)])
@@ -316,7 +316,7 @@ def test_long_files_stream_and_one_past_the_limit_is_refused_unread(feeder, save
     for rows in (1000, 10_000):
         path = save(header + rows * row)
         tracemalloc.start()
-        assert sum(len(block.time) for block in stream_conditions(path, feeder, table.Dialect())) == rows
+        assert sum(len(block.time) for block in stream_conditions(path, feeder, table.Dialect()).blocks) == rows
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]

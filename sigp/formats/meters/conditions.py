@@ -20,7 +20,7 @@ from sigp.formats.meters.sums.mapping import MapSource, Site, read_map
 from sigp.formats.meters.sums.summing import Summing
 from sigp.formats.meters.survey import Survey, survey
 from sigp.formats.tables.table import MAX_CELLS_IN_MEMORY, Dialect, RowLimit, TableSource
-from sigp.grid.conditions import with_own_settings
+from sigp.grid.conditions import extra_names, with_own_settings
 from sigp.grid.grid import Grid
 
 MAX_CELLS = 2 * 10**9
@@ -103,6 +103,7 @@ def read_meters(
     complaint = f"The result has more than {MAX_CELLS_IN_MEMORY:,} numbers. `sigp meters` streams it."
     room = RowLimit(MAX_CELLS_IN_MEMORY // max(len(feeder.theta_names), 1), complaint)
     with open_meters(sources, feeder, map, options, room) as (clock, time, names, columns):
+        feeder = feeder.with_conditions(extra_names(names, feeder))
         theta = with_own_settings(np.zeros((len(time), feeder.solar.stop)), feeder)
         place = {name: m for m, name in enumerate(feeder.theta_names)}
         for name in names:
@@ -187,4 +188,5 @@ def _complete(columns: Columns, feeder: Grid, options: Options) -> list[str]:
         }[choice]
         warn(f"Columns of {kind} without a meter ({len(missing):,}): {name_some(missing)}. {outcome}")
     needed = {*sizes["load"], *sizes["solar"], *reactive}
-    return [name for name in feeder.theta_names if name in needed or name in columns]
+    possible = dict.fromkeys((*feeder.theta_names, *feeder.possible_conditions))
+    return [name for name in possible if name in needed or name in columns]

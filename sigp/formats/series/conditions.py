@@ -1,12 +1,12 @@
 """Conditions, from any table to theta."""
 
 from collections.abc import Iterator, Sequence
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from sigp.errors import InputError, name_some, warn
-from sigp.formats.names import Naming
+from sigp.formats.names import Naming, column_name
 from sigp.formats.series.instants import REPORTED, BadRows, Fill, Instants, fill_gaps
 from sigp.formats.series.long_form import LongForm, name_heading
 from sigp.formats.series.plausibility import checked
@@ -23,8 +23,15 @@ from sigp.formats.tables.table import (
 )
 from sigp.formats.tables.times import TIME_HEADINGS, as_index
 from sigp.grid.conditions import split_theta, with_own_settings
-from sigp.grid.grid import SETTING_RANGES, Grid
+from sigp.grid.grid import SETTING_RANGES, SOURCE_PU, Grid
 from sigp.lazy import is_frame, pd
+
+
+class Stream(NamedTuple):
+    """A grid whose theta has all that a table gives, and blocks of that theta."""
+
+    feeder: Grid
+    blocks: Iterator[Instants]
 
 
 def read_conditions(
@@ -39,6 +46,7 @@ def read_conditions(
 ) -> "pd.DataFrame":
     """Read loads and available solar, in the wide or the long form, into theta's columns.
 
+    Any `source_pu`, `gen_kw:<name>` and `gen_kvar:<name>` of the table follow those.
     The index holds the times: as dates where they can be read in one way only, and otherwise as text.
 
     Args:
@@ -55,7 +63,8 @@ def read_conditions(
     name, width = "the DataFrame" if is_frame(source) else source, max(len(feeder.theta_names), 1)
     room, blocks, rows = RowLimit(MAX_CELLS_IN_MEMORY // width, f"{name}: {complaint}"), [], 0
     dialect = Dialect(encoding, decimal, sheet)
-    for block in stream_conditions(source, feeder, dialect, fill, keep_gaps=keep_gaps, room=room):
+    feeder, stream = stream_conditions(source, feeder, dialect, fill, keep_gaps=keep_gaps, room=room)
+    for block in stream:
         blocks.append(block)
         room.check(rows := rows + len(block.time))
     time, theta = Instants.joined(blocks)
@@ -75,13 +84,15 @@ def stream_conditions(
     lenient: bool = False,
     keep_gaps: bool = False,
     room: RowLimit = UNLIMITED,
-) -> Iterator[Instants]:
+    trained: bool = False,
+) -> Stream:
     """Blocks of theta, in bounded memory. If `lenient`, a bad instant that is not filled holds NaN.
 
-    A file with more instants than there is `room` for is refused before the first block.
+    A file with more instants than there is `room` for is refused before the first block. So is one that would
+    lengthen the theta of a grid that a model was `trained` on.
     """
     table = open_table(source, dialect, *series_header(feeder))
-    return read_instants(table, feeder, fill, lenient=lenient, keep_gaps=keep_gaps, room=room)
+    return read_instants(table, feeder, fill, lenient=lenient, keep_gaps=keep_gaps, room=room, trained=trained)
 
 
 def series_header(feeder: Grid) -> tuple[Recognizer, str]:
@@ -92,8 +103,15 @@ def series_header(feeder: Grid) -> tuple[Recognizer, str]:
 
 
 def read_instants(
-    table: Table, feeder: Grid, fill: Fill | None, *, lenient: bool, keep_gaps: bool = False, room: RowLimit = UNLIMITED
-) -> Iterator[Instants]:
+    table: Table,
+    feeder: Grid,
+    fill: Fill | None,
+    *,
+    lenient: bool,
+    keep_gaps: bool = False,
+    room: RowLimit = UNLIMITED,
+    trained: bool = False,
+) -> Stream:
     """As `stream_conditions`, of a table that is open. A stream gives a block for each line, as soon as it arrives."""
     if fill not in (None, *get_args(Fill)):
         raise InputError(f'Unknown fill "{fill}"; choose from {", ".join(get_args(Fill))}.')
@@ -110,11 +128,25 @@ def read_instants(
         table.leave_out(wide.unread)
         columns, meters = wide.columns, [""] * len(wide.columns)
         blocks = wide.instants_or_nan() if lenient and not fill else wide.instants(gaps=keep_gaps or fill is not None)
+    feeder = _taking(table.name, [column_name(*it) for it in columns], feeder, trained)
     mapping = _Mapping(table.name, columns, meters, feeder, naming, lenient, keep_gaps)
     if fill:
-        stepped = [k for k, (quantity, _) in enumerate(columns) if quantity in SETTING_RANGES]
+        never_zero = [SOURCE_PU] * (fill == "zero")
+        stepped = [k for k, (quantity, _) in enumerate(columns) if quantity in (*SETTING_RANGES, *never_zero)]
         blocks = fill_gaps(blocks, fill, table.name, mapping.names, stepped)
-    return checked(map(mapping.to_theta, blocks), table.name, feeder, lenient, table.live)
+    return Stream(feeder, checked(map(mapping.to_theta, blocks), table.name, feeder, lenient, table.live))
+
+
+def _taking(source: str, names: Sequence[str], feeder: Grid, trained: bool) -> Grid:
+    given = [it for it in names if it in feeder.possible_conditions]
+    if trained and (new := [it for it in given if it not in feeder.extra_conditions]):
+        raise InputError(
+            f"{source}: the model was trained without {name_some(new)}, and cannot follow that. "
+            "Train it on conditions that have it. `control` also takes the feeder in place of a model."
+        )
+    if lacking := [it for it in feeder.extra_conditions if it not in given]:
+        warn(f"{source}: there is no column {name_some(lacking)}, so that stays as the network itself has it.")
+    return feeder.with_conditions(given)
 
 
 class _Mapping:
@@ -131,7 +163,7 @@ class _Mapping:
         keep_gaps: bool,
     ) -> None:
         self._source, self._feeder, self._lenient, self._keep_gaps = source, feeder, lenient, keep_gaps
-        names = [f"{quantity}:{name}" for quantity, name in columns]
+        names = [column_name(*it) for it in columns]
         self.names = [f"{name} of meter {meter}" if meter else name for name, meter in zip(names, meters, strict=True)]
         place = {name: m for m, name in enumerate(feeder.theta_names)}
         self._used = np.array([name in place for name in names], dtype=bool)
@@ -156,8 +188,9 @@ class _Mapping:
         if unity := list(loads[has_kw & ~has_kvar & (kw == 0)]):
             kind = naming.finders["load_kw"].kind
             warn(f"{source}: {kind} {name_some(unity)} has no load_kvar and no nominal load, so it gets 0 kvar.")
-        if (~self._used & ~self._stray_solar).any():
-            warn(f'{source}: the load at the substation "{feeder.bus[0]}" has no effect, and is left out.')
+        if idle := [columns[k][0] for k in np.flatnonzero(~self._used & ~self._stray_solar).tolist()]:
+            what = "load" if idle[0].startswith("load") else "generation"
+            warn(f'{source}: the {what} at the substation "{feeder.bus[0]}" has no effect, and is left out.')
 
     def to_theta(self, block: Instants) -> Instants:
         stray = abs(block.values) * self._stray_solar > 0

@@ -15,6 +15,7 @@ from sigp.formats.series.timeline import Timeline
 from sigp.formats.tables.cells import text
 from sigp.formats.tables.table import Block, Table
 from sigp.formats.tables.times import TIME_HEADINGS, read_times, time_columns
+from sigp.grid.grid import EXTRA_KINDS, SOURCE_PU
 from sigp.lazy import pd
 
 MAX_PAIRS = 5 * 10**8  # instants times the table's names
@@ -25,7 +26,7 @@ _BAD = np.inf  # stands for a cell that spoils its instant
 
 def name_heading(table: Table, naming: Naming) -> str | None:
     """The heading of the column of names, if the table is in the long form."""
-    bare = {quantity for quantity, name, _ in table.headings if not name}
+    bare = {quantity for quantity, name, _ in table.headings if not name} - {SOURCE_PU}
     if "bus" in bare or not bare.isdisjoint(naming.conditions):
         return next((heading for heading in naming.headings if heading in bare), None)
     return None
@@ -34,9 +35,9 @@ def name_heading(table: Table, naming: Naming) -> str | None:
 class LongForm:
     """Reads the whole table. Instants come in the order of their times, or else of their first rows.
 
-    An item is a feeder's bus; or a circuit's load, inverter, transformer or capacitor. Items of different kinds may
+    An item is a feeder's bus; or a circuit's device, transformer or capacitor. Items of different kinds may
     have one name, and then one row or a row each. A series is an item or, where a column names meters, one of its
-    meters. If `lenient`, the instant of a bad cell is all NaN.
+    meters. The source's voltage may stand in any row. If `lenient`, the instant of a bad cell is all NaN.
 
     Attributes:
         columns: The (quantity, name) of each column that `instants` gives: those that have any value.
@@ -50,6 +51,7 @@ class LongForm:
         self._positions = table.columns((*TIME_HEADINGS, heading, *meter, *naming.conditions), [heading])
         self._name_column, self._meter_column = self._positions[heading], self._positions[meter[0]] if meter else None
         self._quantities = [name for name in naming.conditions if name in self._positions]
+        self._is_source = np.array([it == SOURCE_PU for it in self._quantities], dtype=bool)
         self._kinds = list(dict.fromkeys(naming.finders.values()))
         self._kind_of = np.array([self._kinds.index(naming.finders[it]) for it in self._quantities], dtype=int)
         self._items = [(finder.kind, name) for finder in self._kinds for name in finder.names]
@@ -70,9 +72,12 @@ class LongForm:
                 series, place = fewer, {it: n for n, it in enumerate(fewer)}
                 self._arrange(entries, blocks, series, np.array([place[it] for it in merged]))
         self._order, shared = self._timeline.order(), self._shared(series)
+        self._sources = int(self._given[:, self._is_source].any())
+        self._given[:, self._is_source] = False
         given = [(self._quantities[k], *series[n]) for n, k in np.argwhere(self._given)]
         self.columns = [(quantity, self._items[item][1]) for quantity, item, _ in given]
-        self.meters = [meter if item in shared else "" for _, item, meter in given]
+        self.columns += [(SOURCE_PU, "")] * self._sources
+        self.meters = [meter if item in shared else "" for _, item, meter in given] + [""] * self._sources
         self._tell_of_sums(series, shared)
 
     def __len__(self) -> int:
@@ -127,7 +132,7 @@ class LongForm:
                 np.logical_or.at(self._given, place[stored], np.isfinite(values))
                 self._disk()[instants, place[stored]] = values
         if len(self._spoilt) == len(self._timeline.labels):  # then no column is to be called missing
-            self._given[:] = True
+            self._given[:, [it not in EXTRA_KINDS for it in self._quantities]] = True
 
     def _without_swapped_meters(self, series: list[tuple[int, str]]) -> list[tuple[int, str]]:
         """Meters of an item that never have a row at the same instant follow each other, and are one series."""
@@ -180,7 +185,7 @@ class LongForm:
 
     def _mark_strays(self, block: Block, named: np.ndarray, values: np.ndarray) -> None:
         """Solar in a load's row, for one, would be lost."""
-        stray = (named[:, self._kind_of] < 0) & (abs(values) > 0)
+        stray = (named[:, self._kind_of] < 0) & (abs(values) > 0) & ~self._is_source
         for row, k in np.argwhere(stray & np.isfinite(values)):
             kind = self._kinds[self._kind_of[k]].kind
             cause = f"this is the row of {self._spell(named[row].max())}, and no {kind} has that name."
@@ -192,7 +197,7 @@ class LongForm:
         own = self._kind_of == np.arange(len(self._kinds))[:, None]
         alone = (named >= 0).sum(axis=1, keepdims=True) == 1
         rows, kinds = np.nonzero((named >= 0) & (alone | (~np.isnan(values) @ own.T)))
-        return rows, named[rows, kinds], np.where(own[kinds], values[rows], np.nan)
+        return rows, named[rows, kinds], np.where(own[kinds] | self._is_source, values[rows], np.nan)
 
     def _spell(self, item: int | np.integer) -> str:
         kind, name = self._items[item]
@@ -209,4 +214,14 @@ class LongForm:
             rows = self._order[start : start + size]
             sound = self._timeline.seen[rows] & np.array([[it not in self._spoilt] for it in rows.tolist()])
             values = np.where(sound[..., None], self._disk()[rows], np.nan)
-            yield Instants([self._timeline.labels[row] for row in rows], values[:, self._given])
+            time, given = [self._timeline.labels[row] for row in rows], values[:, self._given]
+            if self._sources:
+                given = np.column_stack([given, self._source_pu(time, values[..., self._is_source.argmax()])])
+            yield Instants(time, given)
+
+    def _source_pu(self, time: list[str], by_series: np.ndarray) -> np.ndarray:
+        low, high = np.fmin.reduce(by_series, axis=1), np.fmax.reduce(by_series, axis=1)
+        for n in np.flatnonzero(low < high):
+            cause = f"source_pu is both {low[n]:g} and {high[n]:g}. An instant has one value."
+            self._bad_rows.report(InputError(f"{self._table.name}, time {time[n]}: {cause}"))
+        return np.where(low < high, np.nan, low)

@@ -8,7 +8,7 @@ from sigp.errors import InputError, name_some, warn
 from sigp.formats.series.instants import REPORTED, BadRows, Instants
 from sigp.formats.tables.dates import split_label
 from sigp.grid.conditions import split_theta
-from sigp.grid.grid import IMPOSSIBLE_SOLAR, LARGEST, SETTING_RANGES, Grid
+from sigp.grid.grid import GENERATION, IMPOSSIBLE_SOLAR, LARGEST, RANGES, Grid
 from sigp.grid.profiles import NIGHT_DRAW
 
 _WRONG_UNITS = 100  # times the feeder's own load
@@ -23,7 +23,9 @@ def checked(blocks: Iterable[Instants], source: str, feeder: Grid, lenient: bool
     low, high = feeder.theta_bounds.copy()
     low[feeder.solar], high[feeder.solar] = -NIGHT_DRAW * feeder.rating_kva, IMPOSSIBLE_SOLAR * feeder.size_kw
     switches = [m for m, name in enumerate(feeder.settings, feeder.solar.stop) if name.startswith("on:")]
-    rows, bad_rows, peaks = 0, BadRows(lenient), {"load_kw": 0.0, "load_kvar": 0.0}
+    rows, bad_rows, peaks = 0, BadRows(lenient), dict.fromkeys(("load_kw", "load_kvar", *GENERATION), 0.0)
+    any_power = nominal + np.hypot(feeder.generation.kw, feeder.generation.kvar).sum() + feeder.rating_kva.sum()
+    sizes, generators = (nominal, nominal, any_power, any_power), [it[it >= 0] for it in feeder.generation_entries]
     for block in blocks:
         theta = block.values
         bad = (theta < low) | (theta > high)
@@ -34,10 +36,10 @@ def checked(blocks: Iterable[Instants], source: str, feeder: Grid, lenient: bool
         theta[bad.any(axis=1)] = np.nan
         *loads, pv = split_theta(theta, feeder.solar)
         solar.add(block.time, pv, live)
-        for quantity, part in zip(peaks, loads, strict=True):
+        for quantity, size, part in zip(peaks, sizes, [*loads, *(theta[:, it] for it in generators)], strict=True):
             peak = np.nansum(abs(part), axis=1).max()
-            if nominal and peaks[quantity] <= _WRONG_UNITS * nominal < peak:
-                warn(f"{source}: {quantity} reaches {peak / nominal:,.0f} times the feeder's own. Check the units.")
+            if size and peaks[quantity] <= _WRONG_UNITS * size < peak:
+                warn(f"{source}: {quantity} reaches {peak / size:,.0f} times the feeder's own. Check the units.")
             peaks[quantity] = max(peaks[quantity], peak)
         rows += len(theta)
         yield block
@@ -87,7 +89,9 @@ class _Solar:
 def _cause(feeder: Grid, column: int, value: float) -> str:
     match feeder.theta_names[column].partition(":")[0]:
         case "tap":
-            return "is not a tap from {:g} to {:g}; give the ratio in per unit".format(*SETTING_RANGES["tap"])
+            return "is not a tap from {:g} to {:g}; give the ratio in per unit".format(*RANGES["tap"])
+        case "source_pu":
+            return "is not from {:g} to {:g}; give the voltage in per unit".format(*RANGES["source_pu"])
         case "on":
             return "is neither 0 nor 1"
         case "pv_kw" if 0 < value < LARGEST:

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sigp.errors import InputError
-from sigp.formats.names import Naming
+from sigp.formats.names import Naming, column_name
 from sigp.formats.series.instants import FILL_ADVICE, BadRows, Instants
 from sigp.formats.tables.table import Block, Plain, Table
 from sigp.formats.tables.times import is_total, read_times, time_columns
+from sigp.grid.grid import SOURCE_PU
 
 MAX_INSTANTS = 5_000_000
 
@@ -27,12 +28,12 @@ class WideForm:
             check_length(table, MAX_INSTANTS + 1)
         found = {}
         for column, (quantity, name, _) in enumerate(table.headings):
-            if quantity in quantities and name:
+            if quantity in quantities and (name or quantity == SOURCE_PU):
                 finder = naming.finders[quantity]
-                if (known := finder.find(name)) is None:
+                if (known := "" if quantity == SOURCE_PU else finder.find(name)) is None:
                     raise InputError(f'{table.name}, column "{table.header[column]}": {finder.complaint(name)}')
                 if (quantity, known) in found:
-                    raise InputError(f'{table.name}: more than one column gives "{quantity}:{known}".')
+                    raise InputError(f'{table.name}: more than one column gives "{column_name(quantity, known)}".')
                 found[quantity, known] = column
         self.columns, self._positions = list(found), list(found.values())
         self.unread = set(range(len(table.header))) - {*self._positions, *self._time_columns}

@@ -46,6 +46,7 @@ def place_sensors(
         A row for each sensor, the new ones last, by `quantity`. `std` is its noise, and so `table["std"].to_dict()` is
         what `train` takes. `saves_kw` estimates the import that it saves, as a mean over the history's instants.
     """
+    opf = opf.taking(history)
     feeder = opf.feeder
     candidates = np.flatnonzero(feeder.voltages.limited)
     if not (0 <= count <= len(candidates) and 0 < std_pu < 0.1):

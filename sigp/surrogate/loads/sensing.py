@@ -95,7 +95,8 @@ def learn_history(feeder: Grid, history: Conditions, seed: int, progress: Progre
 
     peak = feeder.supply.peak_kw
     sun = np.nansum(pv, axis=1) / np.maximum(np.isfinite(pv) @ peak, 1e-9)
-    settings = pd.DataFrame(theta[:, feeder.solar.stop :]).ffill().fillna(dict(enumerate(feeder.settings.values())))
+    own = dict(enumerate(feeder.optional_conditions.values()))
+    settings = pd.DataFrame(theta[:, feeder.solar.stop :]).ffill().fillna(own)
     expected = np.hstack([np.outer(fitted.level[np.argsort(order)], fitted.prior.mean), np.outer(sun, peak), settings])
     return History(np.where(gaps, expected, theta), fitted, dated and index.tz is not None)
 

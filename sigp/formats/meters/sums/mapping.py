@@ -16,15 +16,16 @@ from sigp.grid.grid import Grid
 
 MapSource: TypeAlias = "TableSource | Mapping[str, str]"
 
-_KINDS = {"": "load", "load": "load", "net": "net", "solar": "solar", "pv": "solar"}
+GENERATORS = ("generator", "battery")
+_KINDS = {"": "load", "pv": "solar", **{it: it for it in ("load", "net", "solar", *GENERATORS)}}
 
 
 class Site(NamedTuple):
     """Where a meter is.
 
     Attributes:
-        kind: "load"; "solar"; or "net", for a load less the solar that is metered at the same place.
-        load: Its name in conditions; empty for a solar meter.
+        kind: "load"; "solar"; "net", for a load less the solar that is metered at the same place; or one of GENERATORS.
+        load: Its name in conditions, or the generator's; empty for a solar meter.
         inverter: The one at the same place; empty if there is none.
     """
 
@@ -50,7 +51,7 @@ def read_map(source: "MapSource | None", feeder: Grid, dialect: Dialect) -> dict
             ("meter", *it[1:]) if it[0] != "bus" and find_role(it[0]) == "meter" else it for it in table.headings
         ]
     columns = table.columns(("meter", place, "kind"), ("meter", place))
-    loads, inverters, loaded = naming.finders["load_kw"], naming.finders["pv_kw"], set(feeder.demand.names)
+    inverters, loaded = naming.finders["pv_kw"], {*feeder.demand.names, *feeder.generation.names}
     sites: dict[str, Site] = {}
     for block in table.blocks():
         for row, cells in zip(block.numbers, block.cells, strict=True):
@@ -58,18 +59,19 @@ def read_map(source: "MapSource | None", feeder: Grid, dialect: Dialect) -> dict
             if not meter or not name:
                 raise table.error(row, columns[place if meter else "meter"], "the cell is empty.")
             if not (kind := _KINDS.get(word.casefold())):
-                raise table.error(row, columns["kind"], f'"{word[:60]}" is not load, solar or net.')
+                raise table.error(row, columns["kind"], f'"{word[:60]}" is not load, solar, net, generator or battery.')
+            loads = naming.finders["gen_kw" if kind in GENERATORS else "load_kw"]
             load, own = loads.find(name), inverters.find(name) if kind == "solar" else None
             if not load and not own:
                 hint = f" Its inverters are {name_some(feeder.inverters, 4)}." * (kind == "solar")
                 raise table.error(row, columns[place], loads.complaint(name) + hint)
             inverter = own if own in feeder.inverters else beside.get(load or "", "")
-            if kind != "load" and not inverter:
+            if kind in ("solar", "net") and not inverter:
                 cause = f'"{name}" has no inverter of its own for this {kind} meter. Give it one with --inverters.'
                 raise table.error(row, columns[place], cause)
             if kind != "solar" and load not in loaded:
                 raise table.error(row, columns[place], f'"{name}" is the substation, where load has no effect.')
-            site = Site(kind, "" if kind == "solar" else load or "", inverter or "")
+            site = Site(kind, "" if kind == "solar" else load or "", "" if kind in GENERATORS else inverter)
             if sites.setdefault(meter, site) != site:
                 raise table.error(row, columns["meter"], f'"{meter}" is given twice, in different ways.')
     if not sites:

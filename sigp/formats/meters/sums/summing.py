@@ -10,7 +10,7 @@ from sigp.formats.meters.cleaning.traces import HOUR, Trace, resample
 from sigp.formats.meters.findings import Findings
 from sigp.formats.meters.options import Options
 from sigp.formats.meters.sums.columns import Columns
-from sigp.formats.meters.sums.mapping import Site
+from sigp.formats.meters.sums.mapping import GENERATORS, Site
 from sigp.formats.meters.survey import Survey
 from sigp.grid.grid import Grid
 
@@ -32,6 +32,8 @@ class Summing:
     def add(self, sites: Mapping[str, Site], feeder: Grid) -> None:
         """`sites` is in the order of the meters' numbers."""
         read = {n: it for n, it in enumerate(sites.items()) if n in self._survey.meters}
+        for n in [n for n, (_, it) in read.items() if it.kind in GENERATORS]:
+            self._add_generator(*read.pop(n), self._survey.series(n))
         kinds = {n: {(it.flow, it.reactive) for it, _, _ in self._survey.meters[n]} for n in read}
         metered = {it.inverter for n, (_, it) in read.items() if it.kind == "solar" or ("solar", False) in kinds[n]}
         no_kvar = {it.load for n, (_, it) in read.items() if not any(reactive for _, reactive in kinds[n])}
@@ -60,6 +62,21 @@ class Summing:
             if nominal > 0 and (peak := np.fmax.reduce(self._columns.get(f"load_kw:{load}"))) > _FAR_ABOVE * nominal:
                 place = f'"{load}" has {peak:,.0f} kW for {nominal:,.4g}'
                 self._findings.add("Loads far above their nominal power", place, 1, "Check --unit and --cumulative.")
+
+    def _add_generator(self, name: str, site: Site, series: Sequence[Series]) -> None:
+        """A channel that names no direction counts what a battery draws, and mostly what a generator gives."""
+        if any(it.flow == "solar" for it in series):
+            series = [it for it in series if it.flow == "solar" or it.reactive]
+        unnamed = [it for it in series if it.flow == "net" and not it.reactive]
+        gives = site.kind == "generator" and sum(it.trace.kwh for it in unnamed) > 0
+        if unnamed and site.kind == "battery":
+            advice = "If that is wrong, give import and export a column each."
+            self._findings.add(
+                "Batteries with one signed channel, read as positive in charging", f'"{name}"', 1, advice
+            )
+        for it in series:
+            trace = it.trace if it.flow == "solar" or (gives and it.flow == "net") else _inward(it).scaled(-1)
+            self._columns.add(f"{'gen_kvar' if it.reactive else 'gen_kw'}:{site.load}", self._on_rows(name, trace))
 
     def _add_solar(self, name: str, site: Site, series: Sequence[Series]) -> None:
         series = [it for it in series if it.flow == "solar"] or series

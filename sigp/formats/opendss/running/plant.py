@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sigp.errors import InputError, name_some, warn
+from sigp.formats.opendss.running.given import Given, given_generators
 from sigp.formats.opendss.running.inverters import Inverters
 from sigp.formats.opendss.running.results import Results
 from sigp.formats.opendss.script.engine import (
@@ -54,6 +55,7 @@ class Plant:
             Part(dss, f"load.{name}").edit("status=fixed")
             dss.Loads.Name(name)
             self._loads.append(dss.Loads.Idx())
+        self._given = Given(dss, circuit)
         self._inverters = Inverters(dss, circuit)
         with frozen_controls(dss):
             converge(dss)  # the engine numbers its nodes anew when it solves
@@ -101,6 +103,7 @@ class Plant:
             loads.kW(kw)
             loads.kvar(kvar)
         self._inverters.set(pv_kw, injections)
+        self._given.set(theta)
         return True
 
     def _run_controls(self) -> None:
@@ -145,6 +148,7 @@ def _check_names(dss: Engine, circuit: Circuit, path: Path) -> None:
     branches = {it.name: it.terminals() for it in parts(dss, *BRANCHES)}
     wanted = {
         "load": (circuit.demand.names, set(loads)),
+        "generator": (given_generators(circuit), {it.name for it in parts(dss, "generator", "storage")}),
         "node": (circuit.nodes, set(dss.Circuit.AllNodeNames())),
         "element": (circuit.branches[1:], branches),
         "setting": (circuit.settings, {it.name for it in find_knobs(dss, every_tap=True)}),

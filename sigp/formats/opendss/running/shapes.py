@@ -1,13 +1,15 @@
-"""Days of conditions with what a script knows: its load shapes, and where its regulators settle."""
+"""Days of conditions with what a script knows: its shapes, and where its regulators settle."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sigp.errors import note
+from sigp.errors import name_some, note, warn
+from sigp.formats.opendss.running.batteries import Batteries
 from sigp.formats.opendss.running.inverters import scripts_own
 from sigp.formats.opendss.running.plant import open_plant
 from sigp.formats.opendss.script.devices import cut_off_kw
@@ -15,6 +17,8 @@ from sigp.formats.opendss.script.engine import Engine, Part, parts, rebuild, run
 from sigp.formats.opendss.script.generators import take_over_as
 from sigp.grid.capability import clip_rows
 from sigp.grid.circuit import Circuit
+from sigp.grid.conditions import extra_names, with_own_settings
+from sigp.grid.grid import GENERATION, SOURCE_PU
 
 
 class _Shape(NamedTuple):
@@ -29,7 +33,7 @@ class _Shape(NamedTuple):
 class _Follower(NamedTuple):
     """An entry of theta that is `scale` times a shape's values."""
 
-    column: int
+    name: str
     hours: np.ndarray
     values: np.ndarray
     scale: float
@@ -40,8 +44,9 @@ def script_days(
 ) -> Iterator[pd.DataFrame]:
     """These days, as the circuit's script would have them.
 
-    A load or PV system with a daily or a yearly shape follows it, on straight lines between its points. Shapes
-    start at midnight of 1 January. A PV system has no solar under its `%CutIn` or `%CutOut`. Taps and capacitor states
+    A load, PV system, generator or source with a daily or a yearly shape follows it, on straight lines between its
+    points. A battery with one does as in the engine's own run. The last three get columns, after theta's. Shapes start
+    at midnight of 1 January. A PV system has no solar under its `%CutIn` or `%CutOut`. Taps and capacitor states
     are those at which the script's controls settle, instant after instant, with all solar and no reactive power.
 
     Args:
@@ -53,65 +58,106 @@ def script_days(
     with run_script(Path(path)) as dss:
         generators = take_over_as(dss, circuit)
         rebuild(dss)  # or elements after the script's last solution have no nodes yet
-        followers = _followers(dss, Path(path), circuit, generators) if shapes else []
+        known = {name: shape for name in dss.LoadShape.AllNames() if shapes and (shape := _read_shape(dss, name))}
+        followers = _followers(dss, Path(path), circuit, known, generators)
+        followers += [*_source_follower(dss, Path(path), circuit, known), *_generator_followers(dss, circuit, known)]
+        stored = [it.name for it in circuit.generators if it.name.startswith("storage.")]
+        stored = [it for it in stored if _shape_of(Part(dss, it), known)]
         own = scripts_own(dss, circuit)
         least_kw = np.array([cut_off_kw(own[name]) if name in own else 0.0 for name in circuit.inverters])
-    with open_plant(path, circuit) as plant:
+    of_batteries = [circuit.spelled(f"{kind}:{it}") for it in stored for kind in GENERATION]
+    extra = [*extra_names((it.name for it in followers), circuit), *of_batteries]
+    circuit = circuit.with_conditions(extra)
+    column = {name: m for m, name in enumerate(circuit.theta_names)}
+    if extra:
+        note(f"{path}: {name_some(extra)} follow{'s' * (len(extra) == 1)} the script's own shapes.")
+    with open_plant(path, circuit) as plant, ExitStack() as stack:
+        batteries = Batteries(stack.enter_context(run_script(Path(path))), Path(path), stored) if stored else None
         if plant.live:
             note(
                 f"{path}: {len(plant.live)} taps and capacitor states are where its controls settle, "
                 "with all solar and no reactive power from inverters."
             )
         for day in days:
-            theta = day.to_numpy(dtype=float, copy=True)
+            theta = with_own_settings(day.to_numpy(dtype=float), circuit)
             if followers:
-                _follow(followers, pd.DatetimeIndex(day.index), theta)
+                _follow(followers, _hours(day.index), theta, column)
+            if batteries:
+                theta[:, [column[it] for it in of_batteries]] = batteries.run(_hours(day.index))
             theta[:, circuit.solar] = np.where(theta[:, circuit.solar] < least_kw, 0.0, theta[:, circuit.solar])
             if plant.live:
                 setpoints = np.hstack([theta[:, circuit.solar], np.zeros((len(theta), len(circuit.inverters)))])
                 clip_rows(setpoints, theta, circuit.solar.start, circuit.supply.capability)
                 theta = np.array([plant.settle(*instant) for instant in zip(theta, setpoints, strict=True)])
-            yield pd.DataFrame(theta, day.index, day.columns)
+            yield pd.DataFrame(theta, day.index, list(circuit.theta_names))
 
 
-def _follow(followers: Iterable[_Follower], time: pd.DatetimeIndex, theta: np.ndarray) -> None:
-    hour = (24 * (time.dayofyear - 1) + time.hour + time.minute / 60 + time.second / 3600).to_numpy()
+def _hours(labels: pd.Index) -> np.ndarray:
+    """Since the year began."""
+    time = pd.DatetimeIndex(labels)
+    return (24 * (time.dayofyear - 1) + time.hour + time.minute / 60 + time.second / 3600).to_numpy()
+
+
+def _follow(followers: Iterable[_Follower], hour: np.ndarray, theta: np.ndarray, column: dict[str, int]) -> None:
     sampled: dict[int, np.ndarray] = {}  # many loads share a shape
-    for column, hours, values, scale in followers:
+    for name, hours, values, scale in followers:
         if id(values) not in sampled:
             sampled[id(values)] = np.interp(hour, hours, values, period=hours[-1])
-        theta[:, column] = scale * sampled[id(values)]
+        theta[:, column[name]] = scale * sampled[id(values)]
 
 
-def _followers(dss: Engine, path: Path, circuit: Circuit, generators: set[str]) -> list[_Follower]:
-    """`generators` names the PV systems that were generators, whose shapes may hold kW."""
-    column, found = {name: m for m, name in enumerate(circuit.theta_names)}, []
-    shapes = {name: shape for name in dss.LoadShape.AllNames() if (shape := _read_shape(dss, name))}
+def _shape_of(part: Part, shapes: dict[str, _Shape]) -> _Shape | None:
+    return shapes.get(part.text("daily")) or shapes.get(part.text("yearly")) if shapes else None
 
-    def shape_of(part: Part) -> _Shape | None:
-        return shapes.get(part.text("daily")) or shapes.get(part.text("yearly"))
 
+def _followers(
+    dss: Engine, path: Path, circuit: Circuit, shapes: dict[str, _Shape], generators: set[str]
+) -> list[_Follower]:
+    """Of loads and PV systems. `generators` names those that were generators, whose shapes may hold kW."""
+    found = []
     for load in circuit.loads:
         part = Part(dss, f"load.{load.name}")
-        if (shape := shape_of(part)) and part.text("status") != "fixed":
+        if (shape := _shape_of(part, shapes)) and part.text("status") != "fixed":
             kw = 1.0 if shape.actual else load.kw
             own_kvar = 1.0 if shape.actual else load.kvar
             kvar = own_kvar if shape.reactive is not None or not shape.actual else load.kvar / (load.kw or np.inf)
             reactive = shape.active if shape.reactive is None else shape.reactive
-            found.append(_Follower(column[f"load_kw:{load.name}"], shape.hours, shape.active, kw))
-            found.append(_Follower(column[f"load_kvar:{load.name}"], shape.hours, reactive, kvar))
+            found.append(_Follower(f"load_kw:{load.name}", shape.hours, shape.active, kw))
+            found.append(_Follower(f"load_kvar:{load.name}", shape.hours, reactive, kvar))
     loads, peak_kw = len(found) // 2, {it.name: it.peak_kw for it in circuit.pv_systems}
     for part in parts(dss, "pvsystem"):
-        if part.own_name in peak_kw and (shape := shape_of(part)):
+        if part.own_name in peak_kw and (shape := _shape_of(part, shapes)):
             in_kw = shape.actual and part.own_name in generators
             scale = 1.0 if in_kw else peak_kw[part.own_name] * part.number("irradiance")
-            found.append(_Follower(column[f"pv_kw:{part.own_name}"], shape.hours, shape.active, scale))
+            found.append(_Follower(f"pv_kw:{part.own_name}", shape.hours, shape.active, scale))
     if found:
         note(
             f"{path}: {loads} of {len(circuit.loads)} loads and {len(found) - 2 * loads} of {len(peak_kw)} "
             "PV systems follow the script's own shapes."
         )
     return found
+
+
+def _source_follower(dss: Engine, path: Path, circuit: Circuit, shapes: dict[str, _Shape]) -> list[_Follower]:
+    """A source's shape takes the place of its `pu`. An actual one is in kV to neutral."""
+    first, *others = parts(dss, "vsource")
+    shape = _shape_of(first, shapes)
+    if any(_shape_of(it, shapes) is not shape or (shape and it.number("pu") != first.number("pu")) for it in others):
+        warn(f"{path}: the shapes of its sources are left out, as they differ, and source_pu moves all phases alike.")
+    elif shape:
+        scale = np.sqrt(3) / circuit.buses[0].kv if shape.actual else circuit.source_pu / first.number("pu")
+        return [_Follower(SOURCE_PU, shape.hours, shape.active, scale)]
+    return []
+
+
+def _generator_followers(dss: Engine, circuit: Circuit, shapes: dict[str, _Shape]) -> Iterator[_Follower]:
+    for device, name in zip(circuit.generators, circuit.generation.names, strict=True):
+        part = Part(dss, device.name)
+        if part.kind == "generator" and (shape := _shape_of(part, shapes)) and part.text("status") != "fixed":
+            kw, kvar = (1.0, float(shape.reactive is not None)) if shape.actual else (device.kw, device.kvar)
+            reactive = shape.active if shape.reactive is None else shape.reactive
+            yield _Follower(f"gen_kw:{name}", shape.hours, shape.active, kw)
+            yield _Follower(f"gen_kvar:{name}", shape.hours, reactive, kvar)
 
 
 def _read_shape(dss: Engine, name: str) -> _Shape | None:

@@ -30,9 +30,9 @@ _SHAPES = ("daily", "yearly", "duty")
 _UNUSED: dict[
     str, dict[str, tuple[str, ...]]
 ] = {  # by kind: what is assumed, where the script gives any of these properties
-    "vsource": {"sources held at one voltage, without their shape": _SHAPES},
-    "generator": {"generators held at one power, without their shape": _SHAPES},
-    "storage": {"batteries held at one power, without their shape": _SHAPES},
+    "vsource": {"sources whose shape counts only through source_pu in the conditions": _SHAPES},
+    "generator": {"generators whose shape counts only through gen_kw in the conditions": _SHAPES},
+    "storage": {"batteries whose shape counts only through gen_kw in the conditions": _SHAPES},
     "load": {
         "loads whose CVR curve is left out, as in any snapshot": ("cvrcurve",),
         "loads whose emergency voltage limit is left out": ("vminemerg",),
@@ -119,7 +119,7 @@ def _review_properties(part: Part, remarks: Remarks, balanced: bool) -> None:
     elif part.kind in ("generator", "storage", "pvsystem"):
         _refuse_unmodelled(part)
         if part.kind != "pvsystem":
-            remarks.add("generators and batteries that are not ours to set, held at their solved power", part.name)
+            remarks.add("generators and batteries, held at their solved power unless conditions give it", part.name)
     if part.kind == "pvsystem":
         _review_low_power(part, remarks)
 
