@@ -79,13 +79,13 @@ def train(
 
     Settings(method, seed, features, ard, per_output)  # which checks them
     check_budget(budget)
-    grid, workers, noise = source.read(feeder, reading), parallel.workers(out), None
+    opf, workers, noise = limits.opf(source.read(feeder, reading)), parallel.workers(out), None
     if sensors is None:
-        grid, blocks = reading.stream(conditions, grid)
+        opf, blocks = reading.pose(conditions, opf)
         pool = pick_rows(blocks, lambda rows: candidate_rows(rows, budget, select, seed))[0].values
     else:
-        noise, pool = read_sensors(sensors, grid, reading.dialect), reading.history(conditions, grid)
-    opf, names = limits.opf(grid), [name.strip() for listed in targets or () for name in listed.split(",")]
+        noise, pool = read_sensors(sensors, opf.feeder, reading.dialect), reading.history(conditions, opf.feeder)
+    names = [name.strip() for listed in targets or () for name in listed.split(",")]
     with progress_bars() as show:
         model = training.train(
             opf, pool, budget, method=method, select=select, seed=seed, targets=names, sensors=noise,

@@ -1,7 +1,7 @@
 """Arguments, and groups of options, that several commands share."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from pathlib import Path
@@ -16,6 +16,7 @@ from sigp.errors import InputError
 
 if TYPE_CHECKING:
     from sigp.formats.series.conditions import Stream
+    from sigp.formats.series.instants import Instants
     from sigp.formats.tables.table import Dialect
     from sigp.grid.grid import Grid
     from sigp.grid.limits import Limits
@@ -74,6 +75,11 @@ class ConditionsOptions(Reading):
         from sigp.formats.tables.sheet_writer import room_in
 
         return stream_conditions(path, feeder, self.dialect, self.fill, room=room_in(out), trained=trained)
+
+    def pose(self, path: str, opf: "OPF", *, out: str = "-") -> tuple["OPF", Iterator["Instants"]]:
+        """As `stream`, with the OPF whose theta has all that the table gives."""
+        grid, blocks = self.stream(path, opf.feeder, out=out)
+        return opf.within(grid, opf.limits, opf.solver), blocks
 
 
 @dataclass(frozen=True)

@@ -37,8 +37,8 @@ def solve(
     from sigp.grid.results import SUMMARY
     from sigp.opf.batch import STATUSES, shifted, solve_many
 
-    grid, blocks = reading.stream(conditions, source.read(feeder, reading), out=out)
-    opf, workers = limits.opf(grid), parallel.workers(out)
+    opf, workers = limits.opf(source.read(feeder, reading)), parallel.workers(out)
+    opf, blocks = reading.pose(conditions, opf, out=out)
     names = opf.feeder.setpoint_names + (f"v_pu:{opf.feeder.bus[0]}",) * limits.free_substation
     statuses: Counter[str] = Counter()
     causes = Tally(opf.feeder, opf.limits)
@@ -74,8 +74,7 @@ def check(
     from sigp.opf.crosscheck import CrossCheck, cross_check
     from sigp.surrogate.selection import even_rows
 
-    grid, blocks = reading.stream(conditions, source.read(feeder, reading))
-    opf = limits.opf(grid)
+    opf, blocks = reading.pose(conditions, limits.opf(source.read(feeder, reading)))
     chosen, _ = pick_rows(blocks, lambda rows: even_rows(rows, instants))
     results: list[CrossCheck] = []
     with progress_bars() as show:

@@ -233,7 +233,7 @@ class Feeder(Grid):
         """A feeder's import includes what the source's own impedance takes."""
         ohm = complex(self.source_r_ohm[0], self.source_x_ohm[0])
         kv = self.kv[0] * (self.source_pu if source_pu is None else source_pu)
-        return import_kva - ohm * abs(import_kva) ** 2 / (1e3 * kv**2)
+        return import_kva - ohm / 1e3 * (abs(import_kva) / kv) ** 2
 
     @cached_property
     def drawing(self) -> Drawing:
