@@ -103,7 +103,9 @@ class RadialCovariance(PointPairs):
         down = bent1[..., left, None] - bent2[..., left].mT[..., None, :, :]  # A d, shape (..., n, P, m)
         across = bent1[..., None, right] - bent2[..., None, :, right]  # shape (..., n, m, Q)
         k, a, b = k[..., None, :], a[..., None, :], b[..., None, :]
-        entries = torch.nn.functional.pad(metric.entries(left, right), (0, 0, 1, 0))[..., None, :, None, :]
+        entries = metric.entries(left, right)
+        zeros = entries.new_zeros(*entries.shape[:-2], 1, entries.shape[-1])  # torch 2.6 cannot pad an empty matrix
+        entries = torch.cat([zeros, entries], -2)[..., None, :, None, :]
         slopes = torch.addcmul(
             a[..., None] * entries, torch.cat([a, -b * down], -2)[..., None], across[..., None, :, :]
         )

@@ -43,8 +43,15 @@ def imported_by(*commands, **options):
     return HEAVY & set(done.stdout.splitlines()[-1].split()), done
 
 
+def brought_by(script):
+    """Older versions of what sigp needs import more themselves."""
+    return HEAVY & set(python(f"import sys\n{script}\nprint(*sys.modules)").stdout.splitlines()[-1].split())
+
+
 def test_help_and_version_import_nothing_heavy():
     heavy, done = imported_by("--help", "--version", "control --help", "train --help")
+    bare = "import typer\napp = typer.Typer(rich_markup_mode=None)\napp.command()(lambda day: None)\n"
+    heavy -= brought_by(bare + "app(['--help'], standalone_mode=False)")
     assert (heavy, done.stdout.count("Usage:"), done.stderr) == (set(), 3, "")
 
 
@@ -53,7 +60,7 @@ def test_a_warm_stream_imports_numba_alone_and_does_not_compile(run, opf, days):
     days[0][:2].to_csv("day.csv")
     run("control", "feeder.csv", "day.csv")
     heavy, done = imported_by("control feeder.csv -", input=Path("day.csv").read_text())
-    assert (heavy, done.stderr) == ({"numba"}, "2 instants: 2 certified.\n")
+    assert (heavy - brought_by("import scipy.special"), done.stderr) == ({"numba"}, "2 instants: 2 certified.\n")
 
 
 def test_a_command_says_once_that_it_compiles_and_the_library_never(capsys):

@@ -36,7 +36,11 @@ def test_float32_and_onnx_give_the_models_answers_at_its_samples_and_elsewhere(
     if name in ("rf-si-gp", "experts"):  # an export takes seconds, and these two add little to the graph
         return
     runtime, path = pytest.importorskip("onnxruntime"), tmp_path / "model.onnx"
-    torch.onnx.export(module, (theta.detach()[:4],), path, dynamic_shapes=({0: "instants"},), verbose=False)
+    if torch.__version__ < "2.7":
+        pytest.skip("torch 2.6's ONNX exporter fails on these modules")
+    torch.onnx.export(
+        module, (theta.detach()[:4],), path, dynamo=True, dynamic_shapes=({0: "instants"},), verbose=False
+    )
     session = runtime.InferenceSession(path, providers=["CPUExecutionProvider"])
     for rows in (slice(None), slice(1)):
         (answer,) = session.run(None, {"input": theta.detach().numpy()[rows]})
