@@ -40,6 +40,7 @@ OPTIONAL_COLUMNS = {
     "source_x_ohm": 0.0,
     "max_export_kw": np.inf,
     **dict.fromkeys(OVERRULING.values(), 0.0),
+    "netted_kw": 0.0,
 }
 _POSITIVE = ("kv", "max_a", "max_from_a", "max_to_a", "ratio", "v_pu", "v_max_pu")
 _NOT_NEGATIVE = ("r_ohm", "source_r_ohm", "inverter_kva", "pv_kw", "v_error_pu", "v_min_pu")

@@ -16,6 +16,7 @@ from sigp.grid.grid import Drawing, Grid, Inverters, Loads, Voltages
 from sigp.lazy import pd
 
 _UNSET: Any = None  # a column that is not given holds its default of OPTIONAL_COLUMNS
+_UNNET = "run `sigp convert`, and empty netted_kw in its table"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +65,7 @@ class Feeder(Grid):
         v_min_overrules: 1 where `v_min_pu` holds in place of the OPF's limit; 0 where the tighter of the two does.
         v_max_overrules: Likewise for `v_max_pu`.
         max_export_overrules: Likewise for `max_export_kw`.
+        netted_kw: Generation that the import has taken off `load_kw`. It only keeps that from being given again.
         extra_conditions: No column: see `with_conditions`.
     """
 
@@ -108,6 +110,7 @@ class Feeder(Grid):
     v_min_overrules: np.ndarray = _UNSET
     v_max_overrules: np.ndarray = _UNSET
     max_export_overrules: np.ndarray = _UNSET
+    netted_kw: np.ndarray = _UNSET
     extra_conditions: tuple[str, ...] = ()
 
     warned_of_imbalance = False  # no column: whether the reader has said that single phases differ from this model
@@ -141,6 +144,13 @@ class Feeder(Grid):
         return {it.name: getattr(self, it.name) for it in fields(self) if it.name != "extra_conditions"}
 
     def _with_extra(self, names: tuple[str, ...]) -> Feeder:
+        for kind, _, bus in (it.partition(":") for it in names):
+            if kind == "gen_kw" and (kw := self.netted_kw[self.index[bus]]):
+                raise InputError(
+                    f'"{kind}:{bus}" could count a generator twice: the load at "{bus}" is already net of {kw:g} kW '
+                    "of generation. Take the series off that load_kw, or read the script with --phases. "
+                    f"If your load_kw is the load alone, {_UNNET}."
+                )
         extended = replace(self, extra_conditions=names)
         return extended.as_warned() if self.warned_of_imbalance else extended
 
@@ -162,6 +172,12 @@ class Feeder(Grid):
         """
         if unknown := [bus for bus in kva if bus not in self.index]:
             raise InputError(f"An inverter is placed at an unknown bus: {name_some(unknown)}.")
+        if twice := [it for it in kva if kva[it] and it not in self.inverters and self.netted_kw[self.index[it]] > 0]:
+            raise InputError(
+                f"An inverter at {name_some(twice, 4)} could count solar twice: the load there is already net of a "
+                "generator. If that is the same solar, read the script with --generators-as-inverters. "
+                f"If it is not, {_UNNET}."
+            )
         rating = np.array([kva.get(bus, 0.0) for bus in self.bus], dtype=float)
         output = {name: np.where(rating > 0, getattr(self, name), np.nan) for name in OF_INVERTER}
         for bus, stated in (limits or {}).items():

@@ -28,6 +28,7 @@ class Bus:
     v_max_pu: float = np.inf
     limited: bool = True
     fixed: complex = 0j
+    netted_kw: float = 0.0  # generation that has been taken off the load
     generators: list[Generator] = field(default_factory=list)
 
 

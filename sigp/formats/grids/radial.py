@@ -221,7 +221,7 @@ def _tabulate(graph: Graph, root: str, feeding: dict[str, Branch]) -> Feeder:
         "max_export_kw": at_substation(graph.max_export_kw.get(root, np.inf)),
         "v_limited": column(buses, "limited"),
         "inverter_kva": column(inverters, "kva"),
-        **{name: column(buses, name) for name in ("kv", "x", "y", "v_min_pu", "v_max_pu")},
+        **{name: column(buses, name) for name in ("kv", "x", "y", "v_min_pu", "v_max_pu", "netted_kw")},
         **{name: column(inverters, name) for name in LIMIT_COLUMNS},
     }
     powers = {

@@ -136,11 +136,24 @@ def test_generators_become_inverters_of_their_size_and_power(script, phases):
 
 @both_models
 def test_a_generator_beside_given_inverters_gets_a_warning_with_a_remedy(script, phases):
-    path, options = script(f"{FEEDER}{SUN}{SOLAR}"), {"phases": phases, "inverters": {"e": 1000}}
+    path, options = script(f"{FEEDER}{SUN}{SOLAR}"), {"phases": phases, "inverters": {"m": 1000}}
     with pytest.warns(sigp.SigpWarning, match=r"generator\.roof.*counts twice.*--generators-as-inverters"):
         sigp.read_feeder(path, **options)
     grid = sigp.read_feeder(path, generators_as_inverters=True, **options)
     assert sigp.power_flow(grid, setpoints=[0, 0]).import_kw > 1500
+
+
+@pytest.mark.filterwarnings("ignore::sigp.SigpWarning")
+def test_a_generator_that_is_part_of_a_balanced_load_is_not_given_again(script, run):
+    path = script(f"{FEEDER}{SUN}{SOLAR}")
+    run("convert", path, "--out", "feeder.csv")
+    for source in (path, "feeder.csv"):
+        with pytest.raises(sigp.InputError, match=r'at "e" could count solar twice.*--generators-as-inverters'):
+            sigp.read_feeder(source, inverters={"e": 1000})
+        with pytest.raises(sigp.InputError, match='"gen_kw:e" could count a generator twice'):
+            sigp.read_feeder(source).with_conditions(["gen_kw:e"])
+    apart = sigp.read_feeder(pd.read_csv("feeder.csv").drop(columns="netted_kw"), inverters={"e": 1000})
+    assert apart.with_conditions(["gen_kw:e"]).theta_names[-2:] == ("pv_kw:e", "gen_kw:e")
 
 
 @pytest.mark.parametrize("shape", [SUN, SUN.replace("[1 0]", "[900 0] useactual=yes")], ids=["factors", "kw"])

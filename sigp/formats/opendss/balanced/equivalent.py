@@ -235,6 +235,8 @@ def _add_generation(
         given = -complex(as_complex(part.active.Powers()).sum())
         if part.kind in _FIXED:
             graph.buses[bus].load -= given
+            if part.kind == "generator":
+                graph.buses[bus].netted_kw += round(given.real, 3)
             graph.record("generators and batteries, held at their solved power as part of the load", part.name)
             if part.kind == "generator" and part.number("model") == _HOLDS_VOLTAGE:
                 what = "generators that hold their voltage in OpenDSS (model=3), and will act against the setpoints"
