@@ -155,7 +155,7 @@ def inlined(function: Callable[..., Any]) -> Any:
     return function if config.DISABLE_JIT else _Function(function, _nrt=False, forceinline=True)
 
 
-def question(declared: Callable[..., Any]) -> Any:
+def dispatched(declared: Callable[..., Any]) -> Any:
     """`functools.singledispatch` for compiled code: the class of the first argument picks the answer.
 
     `@declared.answer(Class)` gives that of one struct's class.

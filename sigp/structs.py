@@ -8,7 +8,7 @@ of its fields: a word for a number or another struct, and for an array its addre
 import hashlib
 from dataclasses import dataclass, fields
 from functools import cache, cached_property
-from typing import Any, dataclass_transform
+from typing import Any, Self, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
@@ -25,6 +25,11 @@ class Struct:
 
     def __init_subclass__(cls) -> None:
         dataclass(frozen=True, eq=False, repr=False)(cls)
+
+    @classmethod
+    def zeros(cls, length: int, **given: Any) -> Self:
+        """With a vector of zeros for each field that is not given."""
+        return cls(**{it.name: np.zeros(length) for it in fields(cls) if it.name not in given}, **given)  # type: ignore[arg-type]
 
     @property
     def _members(self) -> dict[str, Any]:

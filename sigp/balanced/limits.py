@@ -4,27 +4,25 @@ The current at a line's terminal counts the shunt g + jb inside it. Its square i
 
     tap l + 2 (g P + b Q) + (g^2 + b^2) v[parent]                   at the parent's end,
     l - 2 (g (P - r l) + b (Q - x l)) + (g^2 + b^2) v               at the bus's.
-
-Limits are numbered: every bus's upper voltage limit, then every lower one, then the rows on the lines.
 """
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sigp.balanced.network import Network, base_amperes
-from sigp.balanced.prices import Prices
-from sigp.balanced.sweeps import Flow
-from sigp.compiling import in_place, inlined
+from sigp.compiling import inlined
 from sigp.grid.feeder import Feeder
 from sigp.grid.limits import UNLIMITED_PU, Limits
+from sigp.solver.problem import FULL_CURRENT, Limited
 from sigp.structs import Struct
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_STIFFEST = 1e9
 _NO_LIMIT = 1e8  # 99999 A stands for no limit, and would only upset the solver
-_FULL_CURRENT = 0.1  # the excess of a squared current at twice its limit: about as much as a voltage's can be
 
 
 class Rows(Struct):
@@ -71,9 +69,10 @@ class Bounds(Struct):
     rows: Rows
     capped: int
 
-    @property
-    def count(self) -> int:
-        return 2 * len(self.low) + len(self.rows.line)
+    def at_source(self, network: Network, v0: float) -> Network:
+        """The network with this squared voltage at its source, as far as that is a decision."""
+        low, high = self.low[0], self.high[0]
+        return network if low == high else replace(network, v0=float(np.clip(v0, low, high)))
 
 
 def line_rows(feeder: Feeder, network: Network, most_export: float = np.inf) -> Rows:
@@ -94,7 +93,7 @@ def line_rows(feeder: Feeder, network: Network, most_export: float = np.inf) -> 
     series = np.where(plain, (most / weights[:, 2]).reshape(-1, 3), np.inf).min(axis=1)
     most[plain.ravel()], most[::3] = np.inf, series
     line, weights, most = (it[most < _NO_LIMIT] for it in (line, weights, most))
-    scale = _FULL_CURRENT / most
+    scale = FULL_CURRENT / most
     if most_export < np.inf:
         line, weights = np.r_[line, network.substation], np.vstack([weights, [-1, 0, network.r[-1], 0, 0]])
         most, scale = np.r_[most, most_export], np.r_[scale, 1.0]
@@ -113,20 +112,15 @@ def pose_limits(feeder: Feeder, network: Network, limits: Limits) -> Bounds:
     return Bounds(low, high, limited, line_rows(feeder, network, most_export), int(most_export < np.inf))
 
 
-@in_place
-def measure(network: Network, bounds: Bounds, flow: Flow, excess: np.ndarray) -> float:
-    """Fill every limit's excess, and return the worst."""
-    buses, rows, worst = len(network.parent), bounds.rows, -np.inf
-    over, under, on_lines = excess[:buses], excess[buses:], excess[2 * buses :]
-    over[0] = under[0] = -1.0  # the source's voltage is given
-    for n in range(1, buses):
-        over[n], under[n] = flow.v[n] - bounds.high[n], bounds.low[n] - flow.v[n]
-        worst = max(worst, max(over[n], under[n]))
-    for k, n in enumerate(rows.line):
-        value = weigh(rows, k, flow.P[n], flow.Q[n], flow.l[n], flow.v[network.parent[n]], flow.v[n])
-        on_lines[k] = value - rows.scale[k] * rows.most[k]
-        worst = max(worst, on_lines[k])
-    return worst
+def list_limits(feeder: Feeder, network: Network, bounds: Bounds) -> Limited:
+    """For the solver: every bus's voltage, and then the rows. The source's voltage is given."""
+    buses, rows, base = len(network.parent), bounds.rows, network.base_kva
+    branch = rows.line[: len(rows.line) - bounds.capped].astype(int)
+    voltage = np.where(np.isin(np.arange(buses), bounds.limited), np.arange(buses), -1)
+    low, high = np.sqrt(np.r_[0.0, bounds.low[1:]]), np.sqrt(np.r_[np.inf, bounds.high[1:]])
+    export_kw, group = rows.most[-1] * base if bounds.capped else np.inf, np.arange(buses + len(branch) + 1) >= buses
+    max_a, eager = feeder.rated_a[branch], np.ones(len(group), bool)
+    return Limited(low, high, np.array([voltage] * 2), branch, max_a, export_kw, group, eager, _STIFFEST, base)
 
 
 @inlined
@@ -135,20 +129,3 @@ def weigh(rows: Rows, k: int, P: float, Q: float, l: float, v_parent: float, v: 
     weights = rows.weights
     total = weights[k, 0] * P + weights[k, 1] * Q + weights[k, 2] * l + weights[k, 3] * v_parent + weights[k, 4] * v
     return rows.scale[k] * total
-
-
-@in_place
-def price_limits(network: Network, bounds: Bounds, multiplier: np.ndarray, share: float, prices: Prices) -> None:
-    """Give the prices the gradient of the limits' excesses, weighted by a share of these multipliers."""
-    buses, rows = len(network.parent), bounds.rows
-    under, on_lines = multiplier[buses:], multiplier[2 * buses :]
-    for n in range(buses):
-        prices.on_voltage[n], prices.on_current[n] = share * (multiplier[n] - under[n]), 0.0
-        prices.on_active[n] = prices.on_reactive[n] = 0.0
-    for k, n in enumerate(rows.line):
-        worth = share * on_lines[k] * rows.scale[k]
-        prices.on_active[n] += worth * rows.weights[k, 0]
-        prices.on_reactive[n] += worth * rows.weights[k, 1]
-        prices.on_current[n] += worth * rows.weights[k, 2]
-        prices.on_voltage[network.parent[n]] += worth * rows.weights[k, 3]
-        prices.on_voltage[n] += worth * rows.weights[k, 4]

@@ -41,11 +41,12 @@ def meter_of(network: Network, sensors: Sensors) -> Callable[[np.ndarray, np.nda
 @in_place
 def _read(meter: Meter, theta: np.ndarray, setpoints: np.ndarray, readings: np.ndarray) -> None:
     network, flow = meter.network, meter.flow
-    if flow.v[0] == 0:
-        flat_start(network, flow)
+    afresh = flow.v[0] == 0
     for j in range(len(setpoints)):
         meter.setpoints[j] = setpoints[j] / network.base_kva
     set_demand(network, flow, theta, meter.setpoints)
+    if afresh:
+        flat_start(network, flow)
     sound = converge(network, flow, _TOLERANCE)
     for s, n in enumerate(meter.place):
         if meter.source[s] == VOLTAGE:

@@ -1,147 +1,98 @@
 """A feeder's OPF, in the user's units."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
-from copy import deepcopy
-from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 
-from sigp.balanced.certify import certify
+from sigp.balanced.equations import tree_solver
+from sigp.balanced.exact import Exact
+from sigp.balanced.layout import Layout
 from sigp.balanced.limits import line_rows, pose_limits
 from sigp.balanced.meter import meter_of
 from sigp.balanced.network import base_amperes, per_unit
+from sigp.balanced.optimum import Optimum, Point
 from sigp.balanced.powerflow import solve_flow
-from sigp.balanced.search.workspace import build_workspace
-from sigp.balanced.ties import UNDER_CAP
-from sigp.grid.breaches import explain
+from sigp.balanced.sweeps import empty_flow
+from sigp.balanced.targets import Targets
+from sigp.grid.breaches import as_infeasible
 from sigp.grid.capability import clip_to_capability
 from sigp.grid.feeder import Feeder
-from sigp.grid.limits import Limits, Margins
-from sigp.grid.results import PowerFlow, Solution
+from sigp.grid.limits import Limits
+from sigp.grid.results import Solution
 from sigp.grid.sensors import Sensors
-from sigp.numerics.constants import TIE_COST
-from sigp.numerics.stepping import Corrector
-
-if TYPE_CHECKING:  # the real-time loop starts without the cone program and scipy
-    from sigp.balanced.cone.kkt import Point
-    from sigp.balanced.cone.solver import Optimum, Solver
-    from sigp.balanced.cone.targets import Targets
-    from sigp.balanced.exact import Exact
+from sigp.solver.sensitivity import differentiate
+from sigp.solver.stepping import Solver
 
 
 class FeederPhysics:
-    """What `opf.physics.Physics` asks, answered for a balanced feeder. With `cone`, by the cone program alone."""
+    """What `opf.physics.Physics` asks, answered for a balanced feeder. With `cone`, the cone program comes first."""
 
     def __init__(self, feeder: Feeder, limits: Limits, *, cone: bool) -> None:
-
-        self.feeder, self._limits, self._cone = feeder, limits, cone or limits.free_substation
+        self.feeder, self._limits = feeder, limits
         self.network = per_unit(feeder, metered=limits.export_limit_kw(feeder) < np.inf)
         self.bounds, self._currents = pose_limits(feeder, self.network, limits), line_rows(feeder, self.network)
+        self.exact = Exact(feeder, self.network, self.bounds, cone=cone or limits.free_substation)
+        self._layout, self._scratch = Layout.of(self.network), empty_flow(self.network)
         self._edges = self.network.capability.edges()
         self._located: dict[tuple[str, ...], Targets] = {}
 
-    @cached_property
-    def _exact(self) -> Exact:
-        from sigp.balanced.exact import Exact
-
-        return Exact(self.feeder, self.network, self.bounds, TIE_COST, cone=self._cone)
-
-    @cached_property
-    def _under_cap(self) -> Exact:
-        from sigp.balanced.exact import Exact
-
-        return Exact(self.feeder, self.network, self.bounds, UNDER_CAP, cone=self._cone)
-
-    @property
-    def solver(self) -> Solver:
-        """The cone program, compiled."""
-        return self._exact.solver
-
     def prepare(self) -> None:
-        self._exact  # noqa: B018
+        self.exact.prepare()
 
-    def corrector(self, gap_share: float, in_service: np.ndarray, *, has_model: bool) -> Corrector:
-        # A prediction costs more than the few Newton steps that it could save, so it is never the better start.
-        network, bounds = deepcopy((self.network, self.bounds))  # its own, to be tightened
-        return Corrector(certify, build_workspace(network, bounds, gap_share, in_service), self.feeder)
-
-    def tighten(self, corrector: Corrector, margins: Margins) -> None:
-        given, bounds, at = self.bounds, corrector.solver.bounds, self.bounds.limited
-        bounds.low[at] = (np.sqrt(given.low[at]) + margins.above_low_pu[at]) ** 2
-        bounds.high[at] = (np.sqrt(given.high[at]) - margins.below_high_pu[at]) ** 2
-        currents = len(self._currents.line)
-        bounds.rows.most[:currents] = self._currents.most * (1 - margins.loading[self._currents.line]) ** 2
-        bounds.rows.most[currents:] = given.rows.most[currents:] - margins.export_kw / self.network.base_kva
-        corrector.revise()
-
-    def hold(self, corrector: Corrector, setpoints: np.ndarray) -> None:
-        given, network, at = self.network, corrector.solver.network, self.network.inverter_bus
-        p, q = setpoints.reshape(2, -1) / given.base_kva
-        network.fixed_p[at], network.fixed_q[at] = given.fixed_p[at] + p, given.fixed_q[at] + q
-        corrector.revise()
+    def solver(self, gap_share: float, in_service: np.ndarray) -> Solver:
+        return tree_solver(self.feeder, self.network, self.bounds, gap_share, in_service)
 
     def meter(self, sensors: Sensors) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         return meter_of(self.network, sensors)
 
-    def _optimum(self, theta: np.ndarray) -> tuple[Optimum, np.ndarray | None]:
-        """As `Exact.solve`."""
-        network = self.network
-        generation = network.fixed_p.sum() * network.base_kva + theta[network.given_p.entry].sum()
-        surplus = theta[network.solar].sum() + generation - theta[: network.loads].sum()
-        if surplus > self._limits.export_limit_kw(self.feeder):
-            optimum, least = self._under_cap.solve(theta)
-            if (found := self._under_cap.solver.on_cap(optimum)) or least is not None:
-                return found or optimum, least
-        return self._exact.solve(theta)
-
     def solve(self, theta: np.ndarray, targets: tuple[str, ...] | None, jacobian: bool) -> Solution:
-        from sigp.balanced.cone.kkt import Point
-
-        feeder, solver, base = self.feeder, self.solver, self.network.base_kva
-        setpoint_count = len(feeder.setpoint_names)
-        located = self._locate(targets or ())
-        (optimum, least), nearest = self._optimum(theta), None
-        if optimum.status == "infeasible":
-            nearest = self._nearest(theta, least)
-            optimum = optimum._replace(note=f"{explain(self._limits, nearest[1])} {optimum.note}".strip())
-
-        point = optimum.point or Point(np.full(solver.kkt.size, np.nan), *np.full((2, len(solver.kkt.unit)), np.nan))
-        values, slopes = located.read(point.x, point.y)
-        setpoints = values[:setpoint_count].copy()
+        feeder, count = self.feeder, len(self.feeder.setpoint_names)
+        optimum, located = self.exact.solve(theta), self._locate(targets or ())
+        derivatives = self._derivatives(theta, optimum, located.entry) if jacobian else None
+        if jacobian and derivatives is None and optimum.searched and optimum.status != "infeasible":
+            optimum = self.exact.solve(theta, doubted=True)
+            derivatives = self._derivatives(theta, optimum, located.entry)
+        values, slopes = located.read(*optimum.point)
+        setpoints = values[:count].copy()
         clip_to_capability(setpoints, theta[feeder.solar], feeder.supply.capability)
         # A target that is a setpoint is that same clipped number.
-        values = np.where(located.entry < setpoint_count, setpoints.take(located.entry, mode="clip"), values)
-        derivatives = None
-        if jacobian and optimum.factor is not None:
-            entries, back = np.unique(located.entry, return_inverse=True)
-            derivatives = solver.kkt.sensitivity(optimum.factor, entries)[back]
-            derivatives *= slopes[:, None] * self.network.per_unit_slopes(theta)
-        asked = slice(setpoint_count, None) if targets is not None else slice(None)
-        return Solution(
+        values = np.where(located.entry < count, setpoints.take(located.entry, mode="clip"), values)
+        if derivatives is not None:
+            derivatives *= slopes[:, None]
+        asked = slice(count, None) if targets is not None else slice(None)
+        network = self.bounds.at_source(self.network, optimum.point.x[self._layout.v.start])
+        solution = Solution(
             status=optimum.status,
             setpoints=setpoints,
-            jacobian=None if derivatives is None else derivatives[:setpoint_count],
+            jacobian=None if derivatives is None else derivatives[:count],
             note=optimum.note,
-            flow=solve_flow(feeder, solver.network_at(point.x), self._currents, theta, setpoints, solver.scratch),
-            gap_kw=float(optimum.gap * base),
-            multipliers=self._multipliers(point),
+            flow=solve_flow(feeder, network, self._currents, theta, setpoints, self._scratch),
+            gap_kw=float(optimum.gap * network.base_kva),
+            multipliers=self._multipliers(optimum.point),
             targets=feeder.setpoint_names if targets is None else targets,
             values=setpoints if targets is None else values[asked],
             sensitivities=None if derivatives is None else derivatives[asked],
             point=optimum.point,
-            nearest=nearest,
         )
+        return as_infeasible(solution, self._limits, optimum.note) if optimum.status == "infeasible" else solution
 
-    def _nearest(self, theta: np.ndarray, setpoints: np.ndarray | None) -> tuple[np.ndarray, PowerFlow]:
-        network = self.network
-        if setpoints is None:
-            x = self.solver.least_violating(network.in_per_unit(theta))[0]
-            setpoints, network = x[self.solver.program.layout.setpoints] * network.base_kva, self.solver.network_at(x)
-            clip_to_capability(setpoints, theta[self.feeder.solar], self.feeder.supply.capability)
-        return setpoints, solve_flow(self.feeder, network, self._currents, theta, setpoints)
+    def _derivatives(self, theta: np.ndarray, optimum: Optimum, entries: np.ndarray) -> np.ndarray | None:
+        """Of these entries of x and the duals, which begin with all setpoints."""
+        entries, back = np.unique(entries, return_inverse=True)
+        if optimum.factor is not None:
+            return self.exact.cone().kkt.sensitivity(optimum.factor, entries)[back] * self.network.per_unit_slopes(
+                theta
+            )
+        if not optimum.searched:
+            return None
+        cost, first = self.exact.search.grid.cost, self._layout.P.start
+
+        def set_cost(n: int) -> None:
+            cost[:] = np.arange(len(cost)) == (entries[first + n] - first if n >= 0 else -1)
+
+        found = differentiate(self.exact.search, theta, len(entries) - first, set_cost)
+        return None if found is None else np.vstack([found[0] / self.network.base_kva, found[1]])[back]
 
     def linearized(self) -> Callable[[np.ndarray], np.ndarray]:
         from sigp.balanced.cone.linearized import LinearizedProgram
@@ -151,7 +102,7 @@ class FeederPhysics:
     def bare_solves(self, theta: np.ndarray) -> Iterator[Callable[[], object]]:
         from sigp.balanced.cone.program import clarabel_solver
 
-        program = self.solver.program
+        program = self.exact.cone().program
         solver = clarabel_solver(program)
 
         def solve(right_side: list[float]) -> None:
@@ -162,18 +113,13 @@ class FeederPhysics:
 
     def _locate(self, targets: tuple[str, ...]) -> Targets:
         """Where to find the setpoints, followed by these targets."""
-        from sigp.balanced.cone.targets import Targets
-
         if targets not in self._located:
-            names = self.feeder.setpoint_names + targets
-            self._located[targets] = Targets.locate(names, self.feeder, self.solver.program, self.network)
+            self._located[targets] = Targets.locate(self.feeder.setpoint_names + targets, self.feeder, self.network)
         return self._located[targets]
 
     def _multipliers(self, point: Point) -> dict[str, np.ndarray]:
-        solver, network, bounds, lines = self.solver, self.network, self.bounds, self.network.loads
-        base, amperes = network.base_kva, base_amperes(self.feeder, network.base_kva)
-        scaled = point.y / solver.kkt.unit
-        raw = {name: scaled[part] for name, part in solver.program.groups.items()}
+        network, bounds, lines, raw = self.network, self.bounds, self.network.loads, point.duals
+        base, amperes, v = network.base_kva, base_amperes(self.feeder, network.base_kva), point.x[self._layout.v]
         banded = slice(len(bounds.low) - len(raw["v_min"]), len(self.feeder.bus))
         found = {
             "balance_p": raw["balance_p"][:lines] + 1,
@@ -183,12 +129,12 @@ class FeederPhysics:
             "v_max": 2 * base * np.sqrt(bounds.high[banded]) * raw["v_max"][: banded.stop - banded.start],
             "p_min": raw["p_min"],
             "p_max": raw["p_max"],
-            "line": solver.line_multipliers(point)[:lines] * base / amperes[1:] ** 2,
+            "line": (2 * network.tap[1:] * v[network.parent[1:]] * raw["line"])[:lines] * base / amperes[1:] ** 2,
             "rating": raw["rating"] * network.capability.rating,
             "export": raw.get("export", np.zeros(1)),
         }
-        if "substation" in raw:
-            found["substation"] = raw["substation"] * 2 * base * np.sqrt(point.x[solver.program.layout.v.start])
+        if banded.start:
+            found["substation"] = raw["substation"] * 2 * base * np.sqrt(v[0])
         rows = self._currents
         worth = np.bincount(rows.line, 2 * base * raw.get("current", np.zeros(0)) * rows.most, lines + 1)
         found["current"] = (worth / self.feeder.rated_a)[1:]

@@ -38,29 +38,34 @@ def empty_flow(network: Network) -> Flow:
 
 @in_place
 def flat_start(network: Network, flow: Flow) -> None:
-    """No current, and the substation's voltage everywhere."""
+    """No current, and the source's voltage everywhere. The conditions come first."""
     for n in range(len(network.parent)):
-        flow.P[n], flow.Q[n], flow.v[n], flow.l[n] = 0.0, 0.0, network.v0, 0.0
+        flow.P[n], flow.Q[n], flow.v[n], flow.l[n] = 0.0, 0.0, flow.v[0], 0.0
 
 
 @in_place
 def set_demand(network: Network, flow: Flow, theta: np.ndarray, setpoints: np.ndarray) -> None:
-    """Net demand from theta, in kW and kvar, and from setpoints in per unit; and the source's voltage."""
-    loads, inverters = network.loads, len(network.inverter_bus)
+    """Net demand from theta, in kW and kvar, and from setpoints in per unit."""
+    set_conditions(network, flow, theta)
+    for i, n in enumerate(network.inverter_bus):
+        flow.demand_p[n] -= setpoints[i]
+        flow.demand_q[n] -= setpoints[len(network.inverter_bus) + i]
+
+
+@in_place
+def set_conditions(network: Network, flow: Flow, theta: np.ndarray) -> None:
+    """The demand with every inverter off, and the source's voltage."""
+    loads = network.loads
     active, reactive, fixed_p, fixed_q = flow.demand_p[1:], flow.demand_q[1:], network.fixed_p[1:], network.fixed_q[1:]
     load_kvar = theta[loads:]
     for n in range(loads):
         active[n] = theta[n] / network.base_kva - fixed_p[n]
         reactive[n] = load_kvar[n] / network.base_kva - fixed_q[n]
-    for i in range(inverters):
-        flow.demand_p[network.inverter_bus[i]] -= setpoints[i]
-        flow.demand_q[network.inverter_bus[i]] -= setpoints[inverters + i]
     for k, n in enumerate(network.given_p.bus):
         flow.demand_p[n] -= theta[network.given_p.entry[k]] / network.base_kva
     for k, n in enumerate(network.given_q.bus):
         flow.demand_q[n] -= theta[network.given_q.entry[k]] / network.base_kva
-    if network.source_entry >= 0:
-        flow.v[0] = theta[network.source_entry] ** 2
+    flow.v[0] = theta[network.source_entry] ** 2 if network.source_entry >= 0 else network.v0
 
 
 @in_place
@@ -138,8 +143,8 @@ def solve_many(network: Network, flow: Flow, theta: np.ndarray, setpoints: np.nd
     """P, Q, v and l of each instant, shape (4, S, buses); NaN where there is no power flow."""
     states = np.full((4, len(theta), len(network.parent)), np.nan)
     for s in range(len(theta)):
-        flat_start(network, flow)
         set_demand(network, flow, theta[s], setpoints[s])
+        flat_start(network, flow)
         if converge(network, flow, TOLERANCE):
             for n in range(len(network.parent)):
                 states[0, s, n], states[1, s, n] = flow.P[n], flow.Q[n]

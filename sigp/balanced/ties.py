@@ -4,11 +4,7 @@ import numpy as np
 
 from sigp.balanced.limits import Bounds
 from sigp.balanced.network import Network, sum_above, typical_resistance
-from sigp.numerics.constants import TIE_COST
-
-# While a cap on export binds, only the extra cost decides, and its size changes nothing. A larger one is then far
-# better conditioned.
-UNDER_CAP = 1e-2
+from sigp.solver.problem import TIE_COST
 
 
 def tie_break(network: Network, bounds: Bounds, weight: float = TIE_COST) -> tuple[np.ndarray, np.ndarray]:

@@ -27,10 +27,8 @@ def convert(feeder: FeederPath, *, out: Out = "-", source: FeederOptions, readin
     """Write any feeder as sigp's table, or a circuit as its .json file, and say what was merged, frozen or left out."""
     from sigp.formats.feeder_table import write_feeder
     from sigp.grid.limits import Limits
-    from sigp.opf.physics import check_size
 
     grid = source.read(feeder, reading)
-    check_size(grid)
     Limits().warn_of_imbalance(grid)
     write_feeder(grid, out)
     say(f"{grid}, with {grid.demand.kw.sum():,.0f} kW of load and {grid.rating_kva.sum():,.0f} kVA of inverters.")

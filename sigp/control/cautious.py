@@ -11,8 +11,9 @@ from sigp.control.observer import Observer
 from sigp.control.telemetry import Readings
 from sigp.errors import name_some
 from sigp.grid.limits import Margins
-from sigp.numerics.stepping import FIGURES, SOLVED
 from sigp.opf.physics import Physics
+from sigp.solver.search import SOLVED
+from sigp.solver.stepping import FIGURES
 from sigp.surrogate.loads.calibration import width_at
 from sigp.surrogate.loads.posterior import Posterior
 from sigp.surrogate.loads.sensing import Sensing
@@ -31,7 +32,7 @@ class Cautious:
     """What `Controller.observe` does."""
 
     def __init__(self, model: Model, sensing: Sensing, physics: Physics, risk: float) -> None:
-        self._physics, self._width, self._figures = physics, width_at(sensing.widths, risk), np.empty(FIGURES)
+        self._width, self._figures = width_at(sensing.widths, risk), np.empty(FIGURES)
         self._observer = Observer(model.feeder, physics, sensing)
         self._tightened: tuple[object, object, object, float] = None, None, None, 0.0
         self._margins_fit = True
@@ -40,7 +41,7 @@ class Cautious:
 
     def serve(self, model: Model, task: Task) -> None:
         """Take up a task, before the first instant and at any change. What the readings have shown is kept."""
-        self._model, self._task, self._idle = model, task._replace(predictor=None), ~task.in_service
+        self._model, self._task, self._idle = model, task, ~task.in_service
         self._loop = lru_cache(4)(self._new_loop)
         self._loop(np.zeros_like(self._idle).tobytes())
 
@@ -64,12 +65,12 @@ class Cautious:
         weakness = self._observer.weakness
         share, idle_pu, last = weakness.share, weakness.idle_pu, self._tightened
         if loop is not last[0] or posterior is not last[1] or idle_pu is not last[2] or share != last[3]:
-            self._physics.tighten(loop.corrector, margins := self._margins(posterior))
+            loop.solver.tighten(margins := self._margins(posterior))
             self._margins_fit = bool(margins.loading.max() < LARGEST_LOADING_MARGIN)
             self._tightened = loop, posterior, idle_pu, share
         if held is not None:
-            self._physics.hold(loop.corrector, held)
-        if not (settled := loop.corrector.run(theta, setpoints, figures, False)):
+            loop.solver.hold(held)
+        if not (settled := loop.solver.run(theta, setpoints, figures, False)):
             loop.fallback.decide(theta, setpoints, figures)
         verdict, corrections, _, import_kw, loss_kw, low, high = figures.tolist()
         output = setpoints.copy() if held is None else setpoints + held

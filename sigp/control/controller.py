@@ -16,10 +16,11 @@ from sigp.grid.breaches import explain
 from sigp.grid.conditions import Conditions, as_array, in_order, taking
 from sigp.grid.results import SUMMARY
 from sigp.lazy import is_frame, pd
-from sigp.numerics.stepping import FIGURES, INFEASIBLE, SOLVED
 from sigp.opf.batch import Workers
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow
+from sigp.solver.search import INFEASIBLE, SOLVED
+from sigp.solver.stepping import FIGURES
 from sigp.surrogate.model import Model
 
 _REMEMBERED = 200  # instants that were only solved; older ones are forgotten, so memory stays flat
@@ -101,12 +102,9 @@ class Controller:
         names = frozenset(it if it in known else self.feeder.spelled(it) for it in given)
         if unknown := sorted(names - set(known)):
             raise InputError(f"There is no inverter to take out of service at {name_some(unknown)}.")
-        predictor = self._model.predictor if self._model else None
         in_service = np.array([it not in names for it in known])
-        self._out_of_service, self._crew = names, Crew(Task(self._opf, predictor, self._gap / 100, in_service))
-        self._correct = self._crew.loop.corrector.run
-        if self._model is not None and self._crew.loop.corrector.asks_for_starts:
-            self._model.predict(self._model.theta[0])
+        self._out_of_service, self._crew = names, Crew(Task(self._opf, self._gap / 100, in_service))
+        self._correct = self._crew.loop.solver.run
         if self._cautious:
             self._cautious.serve(self.model, self._crew.loop.task)
         if self._prepare_solver:
@@ -133,7 +131,7 @@ class Controller:
         ):
             raise InputError(f"A step starts from one instant's setpoints, of shape ({self._size},).")
         if not self._correct(theta, setpoints, figures, start is not None):
-            self._crew.loop.answer(theta, setpoints, figures)
+            self._crew.loop.fallback.decide(theta, setpoints, figures)
         verdict, corrections, gap_kw, import_kw, loss_kw, low, high = figures.tolist()
         note = explain(self.limits, power_flow(self.feeder, theta, setpoints)) if verdict == INFEASIBLE else ""
         if verdict == SOLVED and not self._out_of_service:

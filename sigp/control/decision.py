@@ -7,7 +7,7 @@ import numpy as np
 if TYPE_CHECKING:
     from sigp.control.estimate import Estimate
 
-# The first five are in the order of `numerics.stepping`'s verdicts.
+# The first five are in the order of `solver.search`'s verdicts.
 Status = Literal["certified", "verified", "solved", "infeasible", "invalid", "estimated", "at_risk"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 GAP = 0.1  # the default allowance, in percent of the losses

@@ -7,9 +7,9 @@ import numpy as np
 from sigp.grid.breaches import find_breaches
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
-from sigp.numerics.stepping import INFEASIBLE, SOLVED
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow
+from sigp.solver.search import INFEASIBLE, SOLVED
 
 
 class Fallback:

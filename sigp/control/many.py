@@ -10,9 +10,9 @@ import numpy as np
 
 from sigp.control.loop import Loop, Task
 from sigp.grid.grid import Grid
-from sigp.numerics.stepping import STRETCH
 from sigp.opf.batch import Workers
 from sigp.opf.cluster import on_cluster
+from sigp.solver.stepping import STRETCH
 
 Answers = tuple[np.ndarray, np.ndarray]
 
@@ -38,7 +38,7 @@ class Crew:
 
     def run(self, theta: np.ndarray, workers: Workers) -> Answers:
         """The setpoints and the `Outcome` of each row."""
-        seen = self.loop.corrector.seen
+        seen = self.loop.solver.seen
         first = -seen % STRETCH  # the rows before it end a stretch, and those from `last` begin one
         last = first + (len(theta) - first) // STRETCH * STRETCH
         if last <= first:
@@ -52,7 +52,7 @@ class Crew:
 
         def ends() -> list[Answers]:
             head = self.loop.run(theta[:first])
-            self.loop.corrector.seen = seen + last
+            self.loop.solver.seen = seen + last
             return [head, self.loop.run(theta[last:])]
 
         with ThreadPoolExecutor(threads) as pool:
@@ -80,5 +80,5 @@ def _run_there(name: str, task: Task, number: int, theta: np.ndarray) -> tuple[i
     """Each worker thread keeps the loop of the last task."""
     if getattr(_worker, "name", None) != name:
         _worker.name, _worker.loop = name, Loop(task)
-    _worker.loop.corrector.seen = 0
+    _worker.loop.solver.seen = 0
     return number, _worker.loop.run(np.array(theta))

@@ -1,12 +1,13 @@
 """Which limits a power flow breaks, where, and by how much, in numbers and in words."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
-from sigp.grid.results import PowerFlow
+from sigp.grid.results import PowerFlow, Solution
 
 KINDS = ("v_min", "v_max", "current", "export")
 _TOLERANCES = np.array([1e-7, 1e-7, 1e-4, 1e-4])  # in pu, pu, percent and kW
@@ -47,6 +48,26 @@ def explain(limits: Limits, nearest: PowerFlow) -> str:
     clauses = [describe(nearest.feeder, limits, kind, int(place), excess) for kind, (place, excess) in found if excess]
     cause = f"At best, {'; and '.join(clauses)}" if clauses else "The best lie on a limit, with no room to spare"
     return f"No setpoints were found that meet the limits. {cause}."
+
+
+def as_infeasible(relaxed: Solution, limits: Limits, note: str = "") -> Solution:
+    """The solution of an infeasible instant, given the optimum under its relaxed limits."""
+    flow = relaxed.flow
+    unknown = {name: it * np.nan for name, it in vars(flow).items() if isinstance(it, np.ndarray | np.floating)}
+    return Solution(
+        status="infeasible",
+        setpoints=relaxed.setpoints * np.nan,
+        jacobian=None,
+        note=f"{explain(limits, flow)} {note}".strip(),
+        flow=replace(flow, **unknown),  # type: ignore[arg-type]
+        gap_kw=np.nan,
+        multipliers={name: it * np.nan for name, it in relaxed.multipliers.items()},
+        targets=relaxed.targets,
+        values=relaxed.values * np.nan,
+        sensitivities=None,
+        nearest=(relaxed.setpoints, flow),
+        relaxed=relaxed,
+    )
 
 
 class Tally:

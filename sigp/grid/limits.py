@@ -11,6 +11,7 @@ from sigp.grid.grid import Grid
 from sigp.grid.results import PowerFlow
 
 UNLIMITED_PU = (0.5, 1.5)  # a proof covers these voltages, where no limit applies
+ALLOWANCE_PU, ALLOWANCE_SHARE = 0.001, 0.01  # how much further a limit that is broken anyway may be broken
 
 
 @dataclass(frozen=True)

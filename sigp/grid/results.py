@@ -85,7 +85,7 @@ class Solution:
         targets: The names of the quantities that `solve` was asked for; by default the setpoints'.
         values: Those quantities.
         sensitivities: Their derivative in theta, or None.
-        nearest: Where it is infeasible, the setpoints that break the limits least, and their power flow.
+        nearest: Where it is infeasible, the setpoints that do no harm, and their power flow.
     """
 
     status: Status
@@ -100,6 +100,7 @@ class Solution:
     sensitivities: np.ndarray | None
     point: Any = field(default=None, repr=False)  # the solver's own state, for sigp's use
     nearest: tuple[np.ndarray, PowerFlow] | None = field(default=None, repr=False)
+    relaxed: "Solution | None" = field(default=None, repr=False)  # all that goes with `nearest`, for sigp's use
 
     @property
     def import_kw(self) -> float:

@@ -4,8 +4,6 @@ import numpy as np
 
 from sigp.compiling import in_place
 
-BLOCK = 64
-
 
 @in_place
 def copy(source: np.ndarray, target: np.ndarray) -> None:
@@ -35,24 +33,3 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
     for j in range(len(left)):
         total += left[j] * right[j]
     return total
-
-
-@in_place
-def largest(vector: np.ndarray) -> float:
-    """The largest entry that is a number. Blocks that hold no larger one are passed over in vector registers."""
-    most = -np.inf
-    for start in range(0, len(vector), BLOCK):
-        block = vector[start : start + BLOCK]
-        if any_above(block, most):
-            for n in range(len(block)):
-                most = block[n] if block[n] > most else most
-    return most
-
-
-@in_place
-def any_above(vector: np.ndarray, bound: float) -> bool:
-    """A count, as that runs in vector registers and a search does not."""
-    count = 0
-    for n in range(len(vector)):
-        count += vector[n] > bound
-    return count > 0

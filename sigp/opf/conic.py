@@ -37,7 +37,7 @@ class Conic:
             raise InputError('A circuit has no cone program for cvxpylayers. Use backend="kkt".')
         if len(opf.feeder.bus) > MAX_DENSE_BUSES:
             raise InputError(f'cvxpylayers is too slow past {MAX_DENSE_BUSES} buses. Use backend="kkt".')
-        solver = opf.physics.solver
+        solver = opf.physics.exact.cone()
         self._network, self._layout = network, layout = solver.network, solver.program.layout
         x, theta = cp.Variable(layout.size), cp.Parameter(len(opf.feeder.theta_names))
         floor = cp.Parameter(len(opf.feeder.inverters))

@@ -75,9 +75,11 @@ def _finite_differences(opf: OPF, theta: np.ndarray, steps: np.ndarray, jacobian
 def paper_jacobian(opf: OPF, theta: np.ndarray, solution: Solution) -> Reference:
     """The setpoints' Jacobian at a feasible solution, by the paper's S and U."""
     assert isinstance(opf.physics, FeederPhysics)
-    solver, point = opf.physics.solver, solution.point
+    solver, point = opf.physics.exact.cone(), solution.point
     scales, theta = solver.network.base_kva * solver.network.per_unit_slopes(theta), solver.network.in_per_unit(theta)
-    duals = point.y / solver.kkt.multipliers_per_dual(point.x, solver.program.right_side(theta))
+    duals = solver.kkt.from_names(point.duals) / solver.kkt.multipliers_per_dual(
+        point.x, solver.program.right_side(theta)
+    )
     found = pseudoinverse_jacobian(
         *paper_system(solver.program, theta, point.x, duals), solver.program.layout.setpoints
     )

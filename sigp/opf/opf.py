@@ -12,7 +12,7 @@ from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
 from sigp.grid.results import Solution
 from sigp.grid.targets import expand_targets
-from sigp.opf.physics import Physics, Solver, check_size, physics_of
+from sigp.opf.physics import Physics, Solver, physics_of
 
 
 class OPF:
@@ -49,7 +49,6 @@ class OPF:
             )
         if solver not in get_args(Solver) or (solver == "cone" and feeder.has_phases):
             raise InputError(f'The solver is "fast", or on a balanced feeder "cone"; not "{solver}".')
-        check_size(feeder)
         self._pose(
             feeder, Limits(v_min, v_max, free_substation, np.inf if max_export_kw is None else max_export_kw), solver
         )

@@ -7,16 +7,13 @@ from typing import Protocol
 import numpy as np
 
 from sigp.choices import Solver
-from sigp.errors import InputError
 from sigp.grid.circuit import Circuit
 from sigp.grid.feeder import Feeder
 from sigp.grid.grid import Grid
-from sigp.grid.limits import Limits, Margins
+from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow, Solution
 from sigp.grid.sensors import Sensors
-from sigp.numerics.stepping import Corrector
-
-MAX_INVERTER_PORTS = 4000  # the Hessian is dense in them
+from sigp.solver import stepping
 
 
 class Physics(Protocol):
@@ -25,17 +22,8 @@ class Physics(Protocol):
     def prepare(self) -> None:
         """Do now the work that the first `solve` would do."""
 
-    def corrector(self, gap_share: float, in_service: np.ndarray, *, has_model: bool) -> Corrector:
-        """The compiled real-time loop. It allows this share of the losses, and holds other inverters at zero.
-
-        With a model, it asks for a start wherever a prediction is likely to be better than its last answer.
-        """
-
-    def tighten(self, corrector: Corrector, margins: Margins) -> None:
-        """Make a corrector stay this far inside the limits, from now on."""
-
-    def hold(self, corrector: Corrector, setpoints: np.ndarray) -> None:
-        """Give the inverters that a corrector does not set this output, in place of zero. The others' must be 0."""
+    def solver(self, gap_share: float, in_service: np.ndarray) -> stepping.Solver:
+        """A new real-time loop. It allows this share of the losses, and holds other inverters at zero."""
 
     def meter(self, sensors: Sensors) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         """From theta and setpoints to what the sensors would read; NaN where there is no power flow."""
@@ -48,13 +36,6 @@ class Physics(Protocol):
 
     def bare_solves(self, theta: np.ndarray) -> Iterator[Callable[[], object]]:
         """For each instant, a call that does the least that the reference solver must."""
-
-
-def check_size(feeder: Grid) -> None:
-    """Refuse a network that is too large to optimize."""
-    ports = sum(len(it.ports) for it in feeder.pv_systems) if isinstance(feeder, Circuit) else 0
-    if ports > MAX_INVERTER_PORTS:
-        raise InputError(f"The inverters have {ports:,} phases in all; a circuit takes {MAX_INVERTER_PORTS:,}.")
 
 
 def physics_of(feeder: Grid, limits: Limits, solver: Solver) -> Physics:

@@ -1,32 +1,33 @@
 """A circuit's OPF, in the user's units."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from sigp.errors import InputError
-from sigp.grid.breaches import explain
-from sigp.grid.capability import clip_to_capability
+from sigp.grid.breaches import as_infeasible, find_breaches
 from sigp.grid.circuit import Circuit
-from sigp.grid.limits import Limits, Margins
+from sigp.grid.limits import Limits
 from sigp.grid.results import Solution
 from sigp.grid.sensors import Sensors
-from sigp.numerics.stepping import Corrector
-from sigp.phases.certify import Loop, certify
+from sigp.phases import equations  # noqa: F401 (it answers the solver)
 from sigp.phases.flow.conversion import per_unit
+from sigp.phases.flow.laws import ACTIVE, REACTIVE, values_at
+from sigp.phases.limits import pose_limits
 from sigp.phases.meter import Meter
 from sigp.phases.powerflow import solve_flow
-from sigp.phases.qp.sensitivity import active_limits, differentiate, edge_multipliers
-from sigp.phases.search.limits import pose_limits
-from sigp.phases.search.prices import load_prices
-from sigp.phases.search.proof import Proof, empty_proof
-from sigp.phases.search.workspace import Workspace, build_workspace
-from sigp.phases.solver import Solver
+from sigp.phases.state import build_state
 from sigp.phases.targets import Targets
+from sigp.solver.problem import FULL_CURRENT, LOSSES, TIE_COST, pose
+from sigp.solver.search import CERTIFIED, INFEASIBLE
+from sigp.solver.sensitivity import active_limits, differentiate, edge_duals
+from sigp.solver.stepping import Solver
 
-_JUMP = 0.15  # of the base power: after so large a change of loads and solar, the model is the better start
+_SEARCH_GAP = 1e-4  # of the losses: where the search stops, and the polish begins
+_TYPICAL_RESISTANCE = 0.01  # in per unit, of the inverters' total rating
+_FLAT = "The search did not settle to rounding error, as where the optimum is flat, so there is no derivative."
+_AT_KINK = "Some devices lie at a kink of their voltage law. The derivatives round it off."
 
 
 class CircuitPhysics:
@@ -36,130 +37,100 @@ class CircuitPhysics:
         if limits.free_substation:
             raise InputError("A circuit's source keeps its voltage: free_substation is for balanced feeders.")
         self._circuit, self._limits, self._reduced = circuit, limits, per_unit(circuit)
-        self._posed, self._base = pose_limits(circuit, self._reduced, limits), self._reduced.network.base_kva
+        self._gauges, self._limited = self._posed = pose_limits(circuit, self._reduced, limits)
         self._located: dict[tuple[str, ...], Targets] = {}
 
-    def _workspace(self, in_service: np.ndarray | float) -> tuple[Workspace, Proof]:
-        network = self._reduced.network
-        work = build_workspace(
-            self._circuit, replace(network, capability=network.capability.scaled(in_service)), self._posed
+    def solver(self, gap_share: float, in_service: np.ndarray | float, *, exact: bool = False) -> Solver:
+        rating = self._circuit.rating_kva
+        tie_cost = TIE_COST * _TYPICAL_RESISTANCE * rating.sum() / rating
+        problem = pose(self._circuit, self._limited, tie_cost, gap_share, in_service, exact=exact)
+        return Solver(
+            build_state(self._reduced.network, self._gauges, exact=exact), problem, self._limited, self._circuit
         )
-        return work, empty_proof(self._circuit, work, self._posed.row_of)
 
     @cached_property
-    def _solver(self) -> Solver:
-        return Solver(*self._workspace(1.0))
+    def _exact(self) -> Solver:
+        return self.solver(_SEARCH_GAP, 1.0, exact=True)
 
     def prepare(self) -> None:
-        self._solver  # noqa: B018
-
-    def corrector(self, gap_share: float, in_service: np.ndarray, *, has_model: bool) -> Corrector:
-        jump = _JUMP * self._base if has_model else np.inf
-        return Corrector(certify, Loop(*self._workspace(in_service), float(gap_share)), self._circuit, jump)
-
-    def tighten(self, corrector: Corrector, margins: Margins) -> None:
-        given, bounds, origin = self._posed.bounds, corrector.solver.work.bounds, self._posed.origin[::2]
-        voltages, currents = slice(given.voltages), slice(given.voltages, None)
-        bounds.low[voltages] = given.low[voltages] + margins.above_low_pu[origin[voltages]]
-        bounds.high[voltages] = given.high[voltages] - margins.below_high_pu[origin[voltages]]
-        bounds.high[currents] = given.high[currents] * (1 - margins.loading[self._reduced.branch[origin[currents]]])
-        bounds.most_export[:] = given.most_export - margins.export_kw / self._base
-        corrector.revise()
-
-    def hold(self, corrector: Corrector, setpoints: np.ndarray) -> None:
-        corrector.solver.work.flow.held[:] = setpoints / self._base
-        corrector.revise()
+        self._exact  # noqa: B018
 
     def meter(self, sensors: Sensors) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         return Meter(self._circuit, self._reduced, sensors)
 
     def solve(self, theta: np.ndarray, targets: tuple[str, ...] | None, jacobian: bool) -> Solution:
-        optimum, names = self._solver.solve(theta), self._circuit.setpoint_names if targets is None else targets
-        setpoints, located = self._in_kw(theta, optimum.setpoints), self._locate(names)
-        derivatives: tuple[np.ndarray | None, np.ndarray | None] = None, None
-        note, nearest = "", None
-        if optimum.status == "infeasible":
-            nearest = setpoints, solve_flow(self._circuit, theta, setpoints)
-            setpoints, note = setpoints * np.nan, explain(self._limits, nearest[1])
-        elif not optimum.polished:
-            note = (
-                "The search did not settle to rounding error, as where the optimum is flat, so there is no derivative."
-            )
-        elif jacobian and (derivatives := self._derivatives(theta, located))[0] is None:
-            note = "The optimum is not unique, so it has no derivative."
-        elif optimum.at_kink:
-            note = "Some devices lie at a kink of their voltage law. The derivatives keep each on one side of it."
-        flow = solve_flow(self._circuit, theta, setpoints)
-        return Solution(
-            status=optimum.status,
-            setpoints=setpoints,
-            jacobian=derivatives[0],
-            note=note,
-            flow=flow,
-            gap_kw=optimum.gap * self._base,
-            multipliers={
-                name: it if optimum.polished else it * np.nan
-                for name, it in self._multipliers(optimum.narrowed).items()
-            },
-            targets=names,
-            values=located.read(setpoints, flow),
-            sensitivities=derivatives[1],
-            nearest=nearest,
-        )
-
-    def linearized(self) -> Callable[[np.ndarray], np.ndarray]:
-        return lambda theta: self._in_kw(theta, self._solver.first_correction(theta))
-
-    def bare_solves(self, theta: np.ndarray) -> Iterator[Callable[[], object]]:
-        return (partial(self._solver.solve, row) for row in theta)
-
-    def _in_kw(self, theta: np.ndarray, setpoints: np.ndarray) -> np.ndarray:
-        setpoints = setpoints * self._base
-        clip_to_capability(setpoints, theta[self._circuit.solar], self._circuit.supply.capability)
-        return setpoints
-
-    def _locate(self, names: tuple[str, ...]) -> Targets:
+        names, converged = self._circuit.setpoint_names if targets is None else targets, self._exact.problem.converged
         if names not in self._located:
             self._located[names] = Targets.locate(names, self._circuit)
-        return self._located[names]
+        setpoints, (verdict, _, gap_kw, *_) = self._exact.afresh(theta)
+        flow, note = solve_flow(self._circuit, theta, setpoints), "" if converged else _FLAT
+        multipliers = {name: it if converged else it * np.nan for name, it in self._multipliers().items()}
+        derivatives = self._derivatives(theta, self._located[names]) if jacobian and converged else None
+        if jacobian and converged:
+            note = (
+                _AT_KINK * bool(self._exact.grid.kinks.rounded)
+                if derivatives
+                else "The optimum has no single derivative."
+            )
+        solution = Solution(
+            status="optimal" if verdict == CERTIFIED else "recovered",
+            setpoints=setpoints,
+            jacobian=derivatives and derivatives[0],
+            note=note,
+            flow=flow,
+            gap_kw=gap_kw,
+            multipliers=multipliers,
+            targets=names,
+            values=self._located[names].read(setpoints, flow),
+            sensitivities=derivatives and derivatives[1],
+        )
+        if verdict == INFEASIBLE or (verdict > INFEASIBLE and find_breaches(self._limits, flow)[:, 1].any()):
+            return as_infeasible(solution, self._limits)
+        return solution
 
-    def _derivatives(self, theta: np.ndarray, targets: Targets) -> tuple[np.ndarray | None, np.ndarray | None]:
+    def linearized(self) -> Callable[[np.ndarray], np.ndarray]:
+        from sigp.phases.linearized import solve_linearized
+
+        return partial(solve_linearized, self._reduced.network, self._posed)
+
+    def bare_solves(self, theta: np.ndarray) -> Iterator[Callable[[], object]]:
+        return (partial(self._exact.afresh, row) for row in theta)
+
+    def _derivatives(self, theta: np.ndarray, targets: Targets) -> tuple[np.ndarray, np.ndarray] | None:
         """The setpoints' and the targets'."""
-        work, solar = self._solver.work, self._circuit.solar
-        flow, expansion = self._solver.expand(theta)
-        jacobian = differentiate(work.search, expansion.hessian, expansion.gradients, expansion.drift, solar)
-        if jacobian is None:
-            return None, None
-        own, per_input = targets.is_setpoint, np.where(np.arange(len(theta)) < solar.stop, 1 / self._base, 1.0)
-        sensitivities = np.empty((len(own), len(theta)))
-        sensitivities[own] = jacobian[targets.place[own]] * self._base
+        state, own = self._exact.grid, targets.is_setpoint
         if not own.all():
             others = Targets(targets.kind[~own], targets.place[~own])
-            slopes, direct = others.slopes(self._reduced, theta, work.flow.voltage)
-            by_setpoints = slopes @ flow.response
-            moved = np.hstack([by_setpoints[:, ::2], by_setpoints[:, 1::2]]) @ jacobian
-            sensitivities[~own] = flow.through_flow(slopes) + direct + moved
-        return jacobian * (self._base * per_input), sensitivities * per_input
+            costs, direct = others.slopes(self._reduced, theta, state.flow.voltage)
 
-    def _multipliers(self, narrowed: np.ndarray) -> dict[str, np.ndarray]:
-        circuit, work, origin = self._circuit, self._solver.work, self._posed.origin
-        bounds, voltages = work.bounds, len(circuit.voltages.names)
-        found = {name: np.zeros(voltages) for name in ("v_min", "v_max")}
-        found |= {"current": np.zeros(len(circuit.branches) - 1), "export": np.zeros(1)}
-        for limit, multiplier in zip(*active_limits(work.search), strict=True):
-            row, worth = limit // 2, multiplier * self._base
-            if limit in narrowed:
-                continue
-            if row == len(bounds.high):
-                found["export"][0] = multiplier
-            elif row >= bounds.voltages:
-                found["current"][self._reduced.branch[origin[limit]] - 1] += (
-                    worth * bounds.high[row] ** 2 / self._reduced.max_a[origin[limit]]
-                )
-            elif limit % 2:
-                found["v_min"][origin[limit]] = worth * bounds.low[row]
-            else:
-                found["v_max"][origin[limit]] = worth * bounds.high[row]
-        prices = np.zeros((2, work.network.loads))
-        load_prices(work.network, work.flow, work.prices.at_port, prices)
-        return {"balance_p": prices[0], "balance_q": prices[1], **found, **edge_multipliers(work.search)}
+        def set_cost(n: int) -> None:
+            state.cost[:] = 0
+            if n >= 0:
+                entries = slice(*costs.indptr[n : n + 2])
+                state.cost[costs.indices[entries]] = costs.data[entries]
+
+        if (found := differentiate(self._exact, theta, int((~own).sum()), set_cost)) is None:
+            return None
+        sensitivities = np.empty((len(own), len(theta)))
+        sensitivities[own], sensitivities[~own] = found[0][targets.place[own]], 0 if own.all() else found[1] + direct
+        return found[0], sensitivities
+
+    def _multipliers(self) -> dict[str, np.ndarray]:
+        circuit, limited, problem, state = self._circuit, self._limited, self._exact.problem, self._exact.grid
+        voltages, base, dual = len(limited.low_pu), limited.base_kva, np.zeros(len(problem.quantities.stated))
+        np.put(dual, *active_limits(problem))
+        upper, lower = dual.reshape(2, -1)
+        found: dict[str, np.ndarray] = {"export": upper[-1:]}
+        for name, side, duals in (("v_max", 0, upper), ("v_min", 1, lower)):
+            per_pu = 2 * base * duals[:voltages] * np.sqrt(problem.quantities.value[:voltages])
+            found[name] = np.bincount(limited.voltage[side], per_pu, len(circuit.voltages.names))
+        per_ampere = 2 * base * FULL_CURRENT * upper[voltages:-1] / limited.max_a
+        found["current"] = np.bincount(limited.branch, per_ampere, len(circuit.branches))[1:]
+
+        draws, loads = state.network.draws, slice(state.network.draws.first_inverter)
+        price = (draws.share * (state.duals.at_port[draws.port] - problem.objective[LOSSES]))[loads]
+        m = (abs(state.flow.across[draws.port]) * draws.per_rated)[loads]
+        for name, curve, part in (("balance_p", ACTIVE, price.real), ("balance_q", REACTIVE, -price.imag)):
+            drawn = values_at(state.network.laws, state.flow.piece[loads], curve, m)
+            found[name] = np.bincount(draws.owner[loads], part * drawn, state.network.loads)
+        return found | edge_duals(problem, problem.inverters.shape)

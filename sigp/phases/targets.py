@@ -10,7 +10,6 @@ from sigp.errors import InputError
 from sigp.grid.circuit import Circuit
 from sigp.grid.results import PowerFlow
 from sigp.grid.targets import PRICES
-from sigp.phases.derivatives import real_part_of
 from sigp.phases.flow.network import Reduced
 from sigp.phases.powerflow import conductor_amperes
 
@@ -43,7 +42,7 @@ class Targets(NamedTuple):
         return values
 
     def slopes(self, reduced: Reduced, theta: np.ndarray, voltage: np.ndarray) -> tuple[csr_array, np.ndarray]:
-        """The derivatives in the voltages' real and imaginary parts, and those in theta at fixed voltages."""
+        """Each changes by the real part of its row times the voltages' change, and by its direct slopes in theta."""
         gauges, volts = reduced.gauges @ voltage, reduced.volts @ voltage
         amperes = conductor_amperes(reduced, theta[None], voltage[:, None])[:, 0]
         starts = np.searchsorted(reduced.branch, np.arange(reduced.branch[-1] + 2))
@@ -69,7 +68,10 @@ class Targets(NamedTuple):
         for (m, power), term in reduced.varying.items():
             rows = rows + theta[m] ** float(power) * (on_amperes @ term)
             direct[:, m] += power * theta[m] ** float(power - 1) * (on_amperes @ (term @ voltage)).real
-        return real_part_of(csr_array(rows)[:, :-2]), direct
+        rows, network = csr_array(rows), reduced.network
+        if network.source_entry >= 0:
+            direct[:, network.source_entry] = rows[:, [-1]].toarray()[:, 0].real / network.source_pu
+        return rows[:, :-2], direct
 
 
 def _direction(value: complex) -> complex:

@@ -66,4 +66,4 @@ def run_demo(folder: Path, progress: Progress) -> tuple[list[Score], dict[str, A
 
 def _compile_controller(opf: OPF) -> None:
     """Leave the real-time loop in the cache of compiled code, for another process to load."""
-    opf.physics.corrector(0.0, np.ones(len(opf.feeder.inverters), dtype=bool), has_model=False)
+    opf.physics.solver(0.0, np.ones(len(opf.feeder.inverters), dtype=bool))

@@ -13,7 +13,6 @@ from sigp.formats.series import conditions
 from sigp.formats.series.wide_form import WideForm
 from sigp.formats.tables import sheet_writer
 from sigp.grid import sensors
-from sigp.opf import physics
 from sigp.storage import check_writable
 from sigp.surrogate import model as model_module
 from sigp.surrogate import settings
@@ -139,12 +138,6 @@ def test_conditions_too_large_for_memory_are_not_read(opf, days, tmp_path, monke
     forbid(WideForm, "instants")
     with pytest.raises(sigp.InputError, match="stream such files"):
         sigp.read_conditions(path, opf.feeder)
-
-
-@pytest.mark.parametrize("command", ["convert ieee13", "solve ieee13 day", "train ieee13 day", "sensors ieee13 day"])
-def test_a_circuit_with_too_many_inverters_is_refused_at_once(run, command, monkeypatch):
-    monkeypatch.setattr(physics, "MAX_INVERTER_PORTS", 3)
-    assert "a circuit takes 3" in refusal(run, f"{command} --phases --out out.json")
 
 
 def test_no_circuit_file_is_written_that_could_not_be_read(run, monkeypatch):

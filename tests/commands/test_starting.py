@@ -22,8 +22,8 @@ TOYS = {
     "constants": "SCALE = 2.0",
     "callee": "from sigp.compiling import compiled\nfrom .constants import SCALE\n"
     "@compiled\ndef scale(x):\n    return SCALE * x",
-    "caller": "from sigp import callee\nfrom sigp.compiling import compiled, question\n"
-    "@question\ndef size(it): ...\n@compiled\ndef entry(it):\n    return callee.scale(size(it))",
+    "caller": "from sigp import callee\nfrom sigp.compiling import compiled, dispatched\n"
+    "@dispatched\ndef size(it): ...\n@compiled\ndef entry(it):\n    return callee.scale(size(it))",
     "box": "from sigp.structs import Struct\nclass Box(Struct):\n    side: float",
     "answers": "from sigp.box import Box\nfrom sigp.caller import size\n"
     "@size.answer(Box)\ndef _size(it):\n    return it.side + 1",

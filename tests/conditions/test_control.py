@@ -8,7 +8,6 @@ import sigp
 from tests.conditions.networks import EXTRA, instants, street
 
 pytestmark = pytest.mark.filterwarnings("ignore::sigp.errors.SigpNote")
-UNTIL_ITS_JACOBIAN = pytest.mark.xfail(reason="A circuit's Jacobian lacks these columns", strict=True)
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +34,7 @@ def test_the_controller_and_its_certificate_follow_them(grids, phases):
     assert (flow.import_kw - best <= table.gap_kw + 1e-6).all()
 
 
-@pytest.mark.parametrize("phases", [False, pytest.param(True, marks=UNTIL_ITS_JACOBIAN)], ids=["balanced", "phases"])
+@pytest.mark.parametrize("phases", [False, True], ids=["balanced", "phases"])
 def test_the_jacobian_is_that_of_finite_differences(grids, phases):
     opf, row, targets = sigp.OPF(grids[phases]), instants(grids[phases]).iloc[1], ["q_kvar", "v_pu", "flow_kw"]
     slopes = opf.solve(row, targets=targets).sensitivities
@@ -44,7 +43,7 @@ def test_the_jacobian_is_that_of_finite_differences(grids, phases):
         assert slopes[:, row.index.get_loc(name)] == pytest.approx((ahead - behind) / (2 * step), rel=1e-3, abs=1e-5)
 
 
-@pytest.mark.parametrize("phases", [False, pytest.param(True, marks=UNTIL_ITS_JACOBIAN)], ids=["balanced", "phases"])
+@pytest.mark.parametrize("phases", [False, True], ids=["balanced", "phases"])
 def test_a_model_learns_them_and_its_files_keep_them(grids, phases, tmp_path):
     opf, seen, unseen = sigp.OPF(grids[phases]), day(grids[phases], 1), day(grids[phases], 2)
     sigp.train(opf, seen, 16).save(tmp_path / "model.sigp")

@@ -9,15 +9,13 @@ from hypothesis import strategies as st
 
 import sigp
 from sigp.balanced.certificate import concavity
+from sigp.balanced.duals import converge_duals, empty_duals, reset_duals
 from sigp.balanced.limits import pose_limits
 from sigp.balanced.network import per_unit
-from sigp.balanced.prices import converge_prices, empty_prices, reset_prices
-from sigp.balanced.search.newton import factor, solve
-from sigp.balanced.search.workspace import build_workspace
 from sigp.balanced.sweeps import converge, empty_flow, flat_start, set_demand
 from sigp.grid.capability import Region, best_value
 from sigp.grid.limits import Limits, overload
-from tests.feeders import changed, pandapower_voltages, random_feeder, random_instant, with_random_limits
+from tests.feeders import changed, pandapower_voltages, random_feeder, random_instant
 
 pytestmark = pytest.mark.filterwarnings("ignore::sigp.SigpWarning")
 
@@ -136,14 +134,14 @@ def test_limits_of_every_kind_are_handled_without_the_solver():
 def test_prices_are_the_lagrangians_gradient_through_the_power_flow(seed):
     feeder, rng = random_feeder(seed), np.random.default_rng(seed)
     network, theta = per_unit(feeder), random_instant(feeder, rng)
-    flow, prices, setpoints = empty_flow(network), empty_prices(network), 0.3 * np.tile(network.capability.rating, 2)
-    reset_prices(network, prices)
+    flow, prices, setpoints = empty_flow(network), empty_duals(network), 0.3 * np.tile(network.capability.rating, 2)
+    reset_duals(network, prices, 1.0)
     prices.on_voltage[1:], prices.on_current[1:] = 0.1 * rng.standard_normal(11), 0.1 * rng.random(11)
     prices.on_active[1:], prices.on_reactive[1:] = 0.1 * rng.standard_normal((2, 11))
 
     def lagrangian(at):
-        flat_start(network, flow)
         set_demand(network, flow, theta, at)
+        flat_start(network, flow)
         assert converge(network, flow, 1e-14)
         return (
             flow.P[0]
@@ -156,7 +154,7 @@ def test_prices_are_the_lagrangians_gradient_through_the_power_flow(seed):
     step = 1e-5 * rng.standard_normal(len(setpoints))
     rise = (lagrangian(setpoints + step) - lagrangian(setpoints - step)) / 2
     lagrangian(setpoints)
-    assert converge_prices(network, flow, prices, 1e-14) <= 1e-14
+    assert converge_duals(network, flow, prices, 1e-14) <= 1e-14
     assert rise == pytest.approx(
         -np.r_[prices.alpha[network.inverter_bus], prices.beta[network.inverter_bus]] @ step, abs=1e-12
     )
@@ -208,7 +206,7 @@ def test_a_bad_instant_is_invalid_and_leaves_no_trace(model, days, value):
     before, decision = controller.step(theta), controller.step(np.r_[theta[:-1], value])
     assert decision.status == "invalid"
     assert np.isnan(decision.setpoints).all()
-    assert controller.step(theta, start=np.full(18, np.nan)).status == "solved"
+    assert controller.step(theta, start=np.full(18, np.nan)).status == "certified"
     np.testing.assert_array_equal(controller.step(theta).setpoints, before.setpoints)
 
 
@@ -224,45 +222,3 @@ def test_steps_keep_no_memory(model, days):
     kept = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert kept < 50 * len(theta)
-
-
-@given(st.integers(0, 10**6))
-def test_a_newton_step_solves_its_quadratic_program_as_dense_algebra_does(seed):
-    opf, rng = with_random_limits(random_feeder(seed, 8), seed), np.random.default_rng(seed)
-    theta, network, bounds = random_instant(opf.feeder, rng, sun=0.5), opf.physics.network, opf.physics.bounds
-    work, count = build_workspace(network, bounds, 1e-3, 1.0), len(network.inverter_bus)
-    inverters, constraints, flow, step = work.inverters, work.constraints, work.flow, work.step
-    inverters.p[:], inverters.q[:] = rng.uniform(0, 0.3, (2, count))
-
-    def state(setpoints):
-        flat_start(network, flow)
-        set_demand(network, flow, theta, setpoints * np.tile(inverters.unit, 2))
-        assume(converge(network, flow, 1e-14))
-        return np.array([flow.P, flow.Q, flow.l, flow.v])
-
-    here = np.r_[inverters.p, inverters.q]
-    # Differences of the fourth order: the Hessian's condition, up to 1e7, magnifies the error of plain ones.
-    near, far = (
-        np.stack([state(here + it) - state(here - it) for it in h * np.eye(2 * count)], -1) / (2 * h)
-        for h in (3e-3, 6e-3)
-    )
-    dP, dQ, dl, dv = moves = (4 * near - far) / 3
-    (P, Q, _, v), above, edges = state(here), network.parent, constraints.edges
-    work.prices.nu[:], constraints.weight[:], constraints.intercept[:] = (
-        network.r,
-        *rng.random((2, len(constraints.intercept))),
-    )
-    owner = np.eye(count)[np.repeat(range(count), np.diff(inverters.first))]
-    of_edges = np.hstack([owner * inverters.along_p[:, None], owner * inverters.along_q[:, None]])
-    on_lines = bounds.rows.scale[:, None] * (bounds.rows.matrix(network) @ np.vstack(moves))
-    rows, size = np.vstack([of_edges, dv, -dv, on_lines]), np.r_[owner @ inverters.unit, np.ones(bounds.count)]
-    bends = [it - flows[:, None] * dv[above] / v[above, None] for it, flows in ((dP, P), (dQ, Q))]
-    own = np.tile(inverters.unit * inverters.tie_cost, 2)
-    hessian = sum(it.T * (2 * network.r / network.tap / v[above]) @ it for it in bends) + np.diag(own)
-    hessian += rows.T * (size * constraints.weight[:-2]) @ rows
-    gradient = dP[0] + work.tie_cost @ dl + own * here + (size * constraints.intercept[:-2]) @ rows
-    factor(work, 0.0)
-    solve(work, 1.0)
-    expected = -np.linalg.solve(hessian + 1e-7 * np.diag(np.tile(inverters.unit, 2)), gradient)
-    np.testing.assert_allclose(np.r_[step.p, step.q], expected, atol=1e-5 * abs(expected).max())
-    np.testing.assert_allclose(constraints.change[edges:-2], rows[edges:] @ expected, atol=1e-5 * abs(expected).max())

@@ -7,8 +7,8 @@ import pytest
 import sigp
 from sigp.control import many
 from sigp.grid.results import SUMMARY
-from sigp.numerics.stepping import STRETCH
 from sigp.opf import cluster
+from sigp.solver.stepping import STRETCH
 
 pytestmark = pytest.mark.filterwarnings("ignore::sigp.SigpWarning")
 

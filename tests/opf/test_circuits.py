@@ -12,9 +12,9 @@ import sigp
 from sigp.formats.opendss.running.plant import open_plant
 from sigp.grid.limits import overload
 from sigp.phases.flow.network import incidence
-from sigp.phases.qp.sensitivity import active_limits
-from sigp.phases.search.minorants import least_curvature
-from sigp.phases.search.proof import bound_laws, is_convex
+from sigp.phases.minorants import least_curvature
+from sigp.phases.proof import bound_laws, is_convex
+from sigp.solver.sensitivity import active_limits
 from tests.circuits import write_script
 from tests.feeders import shared
 
@@ -40,8 +40,7 @@ def instants(circuit, seed):
 
 
 def corrected(opf, theta):
-    corrector = opf.physics.corrector(1e-3, np.ones(len(opf.feeder.inverters), bool), has_model=False)
-    return corrector.afresh(theta)[::-1]
+    return opf.physics.solver(1e-3, 1.0).afresh(theta)[::-1]
 
 
 @pytest.mark.parametrize(("name", "limits"), [("ieee123-phases", (0.95, 1.05)), ("european-lv", (0.94, 1.08))])
@@ -106,18 +105,19 @@ def test_multipliers_are_what_more_room_would_save(scripts):
     assert solution.multipliers["balance_p"][0] * 1e-3 == pytest.approx(more - solution.import_kw, rel=1e-3)
 
 
-def charge_needed(work, proof):
+def charge_needed(work, problem):
     """The proof's test, dense and in the ports' currents."""
-    network, nodes = work.network, len(work.network.norton) - 2
+    network, proof, nodes = work.network, work.proof, len(work.network.norton) - 2
     ends = incidence(network).toarray()
     admittance = network.pattern.matrix(work.flow.matrix).toarray() - ends * work.flow.folded @ ends.T
     response = -np.linalg.solve(admittance, ends)
-    source, rows = (it.matrix(nodes + 2).toarray()[:, :nodes] @ response for it in (network.source, work.bounds.rows))
+    source, rows = (it.matrix(nodes + 2).toarray()[:, :nodes] @ response for it in (network.source, work.gauges.rows))
     across = ends.T @ response
-    form = source[1::2].conj().T @ source[::2] - work.prices.at_port[:, None] * across
+    form = (1 + problem.objective[1]) * source[1::2].conj().T @ source[::2] - work.duals.at_port[:, None] * across
     form += across.conj().T * proof.curvature @ across
-    for limit, multiplier in zip(*active_limits(work.search), strict=True):
-        form += (-1) ** limit * multiplier / 2 * np.outer(rows[limit // 2].conj(), rows[limit // 2])
+    for limit, multiplier in zip(*active_limits(problem), strict=True):
+        side, row = divmod(limit, len(rows))
+        form += (-1) ** side * multiplier * np.outer(rows[row].conj(), rows[row])
     scale = np.sqrt(proof.reach * proof.reach.sum())
     return -np.linalg.eigvalsh((form + form.conj().T) / 2 * np.outer(scale, scale))[0]
 
@@ -128,11 +128,11 @@ def test_the_sparse_proof_agrees_with_a_dense_one_also_where_parts_have_no_groun
         opf = sigp.OPF(scripts(seed)[1], 0.96, 1.04)
         for theta in instants(opf.feeder, seed):
             opf.solve(theta, jacobian=False)
-            work, proof = opf.physics._solver.work, opf.physics._solver._proof
-            assert bound_laws(work, proof)
+            work, problem = opf.physics._exact.grid, opf.physics._exact.problem
+            assert bound_laws(work, problem)
             for charge in (1e-8, 1e-7, 1e-6, 1e-5):
-                verdicts.append(is_convex(work, proof, charge))
-                assert verdicts[-1] == (charge_needed(work, proof) < charge)
+                verdicts.append(is_convex(work, problem, charge))
+                assert verdicts[-1] == (charge_needed(work, problem) < charge)
     assert 10 < sum(verdicts) < len(verdicts) - 10
 
 
@@ -158,15 +158,15 @@ def test_no_law_falls_under_its_quadratic_bound(scripts):
                 )
 
 
-def test_where_nothing_is_feasible_the_voltage_violation_is_the_least(scripts):
+def test_where_nothing_is_feasible_reactive_power_lifts_the_low_voltages(scripts):
     circuit = scripts(4)[1]
     theta = next(instants(circuit, 4))
     theta[: circuit.solar.start] *= 4
     opf = sigp.OPF(circuit, 0.99, 1.2)
     assert opf.solve(theta).status == "infeasible"
-    lowest = sigp.power_flow(circuit, theta, opf.least_violating(theta)).v_min_pu
-    assert sigp.OPF(circuit, lowest - 3e-4, 1.2).solve(theta).status != "infeasible"
-    assert sigp.OPF(circuit, lowest + 3e-4, 1.2).solve(theta).status == "infeasible"
+    flows = (sigp.power_flow(circuit, theta, it) for it in (None, opf.least_violating(theta)))
+    off, helped = ((0.99 - it.v_pu[circuit.voltages.limited]).clip(0).sum() for it in flows)
+    assert helped < 0.3 * off
 
 
 def test_a_hopeless_overload_does_not_loosen_the_voltage_limits(scripts):

@@ -62,6 +62,8 @@ def test_a_limit_without_an_inverter_gets_a_warning_until_one_is_placed(recwarn)
 def test_every_optional_column_survives_a_file(tmp_path, suffix):
     at_substation = {"v_pu": 1.02, "source_r_ohm": 0.3, "source_x_ohm": 1.1, "max_export_kw": 0}
     at_end = dict.fromkeys(OPTIONAL_COLUMNS, 1 / 8) | {"v_max_pu": 1.04, "v_limited": 0, "q_min_kvar": -70}
+    at_end |= {"v_min_overrules": 1, "v_max_overrules": 1}
+    at_substation["max_export_overrules"] = 1
     columns = {name: [None, None, it] for name, it in at_end.items()}
     feeder = sigp.read_feeder(TABLE.assign(**columns | {name: [it, None, None] for name, it in at_substation.items()}))
     sigp.write_feeder(feeder, tmp_path / "feeder.csv")

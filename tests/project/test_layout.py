@@ -9,8 +9,9 @@ import sigp.gp
 ROOT = Path(__file__).parents[2]
 OPEN_TO_ALL = {"caching", "choices", "compiling", "errors", "lazy", "storage", "structs"}
 MAY_IMPORT = {"grid": set(), "gp": set(), "formats": {"grid"}, "numerics": {"grid"}}
-MAY_IMPORT |= {physics: {"grid", "numerics"} for physics in ("balanced", "phases")}
-MAY_IMPORT["opf"] = {"grid", "numerics", "balanced", "phases"}
+MAY_IMPORT["solver"] = {"grid", "numerics"}
+MAY_IMPORT |= {physics: {"grid", "numerics", "solver"} for physics in ("balanced", "phases")}
+MAY_IMPORT["opf"] = {"grid", "numerics", "solver", "balanced", "phases"}
 for _package in ("reading", "surrogate", "control", "report", "cli"):
     MAY_IMPORT[_package] = set(MAY_IMPORT)
 

@@ -22,7 +22,7 @@ from sigp.numerics.sparse_lu import Factor
 SOFTNESS = 1e-13
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """Unknowns, multipliers, and which constraints bind."""
 
     x: np.ndarray
@@ -159,6 +159,14 @@ class KKT:
     def multipliers(self, z: np.ndarray, x: np.ndarray, right_side: np.ndarray) -> np.ndarray:
         """The multipliers that go with a conic solver's duals."""
         return z[self._first_row] * self.multipliers_per_dual(x, right_side)
+
+    def by_name(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        """Multipliers as the duals of the statement's constraints."""
+        return {name: y[part] / self.unit[part] for name, part in self.program.groups.items()}
+
+    def from_names(self, duals: dict[str, np.ndarray]) -> np.ndarray:
+        """The inverse of `by_name`."""
+        return np.concatenate([duals[name] for name in self.program.groups]) * self.unit
 
     def sensitivity(self, factor: Factor, entries: np.ndarray) -> np.ndarray:
         """The derivative in theta of these entries of (x, y), by one adjoint solve each."""

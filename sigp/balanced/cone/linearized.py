@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sigp.balanced.cone.layout import Layout
 from sigp.balanced.cone.program import clarabel_solver, compile_statement, solve_relaxed
+from sigp.balanced.layout import Layout
 from sigp.balanced.limits import Bounds
 from sigp.balanced.network import Network
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigp.balanced.cone.kkt import KKT, Point
+from sigp.balanced.cone.kkt import KKT, Iterate
 from sigp.numerics.sparse_lu import Factor
 
 _MAX_FACTORIZATIONS = 12
@@ -17,7 +17,7 @@ _ZERO = 1e-11  # a slack, or a multiplier over its weight, that counts as none
 class Polished(NamedTuple):
     """A point that meets the optimality conditions, and the factors of their matrix there."""
 
-    point: Point
+    point: Iterate
     factor: Factor
 
 
@@ -61,18 +61,18 @@ def _newton(kkt: KKT, right_side: np.ndarray, x: np.ndarray, y: np.ndarray, acti
                 break
             if abs(dx / kkt.step_unit).max() < _SETTLED or abs(residual).max() < _ROUNDING:
                 if reuse == 0 and abs(value[active]).max() < _ZERO:
-                    return Polished(Point(x, y, active), factor)
+                    return Polished(Iterate(x, y, active), factor)
                 break
     return None
 
 
-def is_global(kkt: KKT, point: Point) -> bool:
+def is_global(kkt: KKT, point: Iterate) -> bool:
     """Whether the point also solves the convex relaxation."""
     lines = kkt.program.groups["line"]
     return bool((point.y[lines] >= -_ZERO * kkt.weight[lines]).all())
 
 
-def is_kink(kkt: KKT, right_side: np.ndarray, point: Point) -> bool:
+def is_kink(kkt: KKT, right_side: np.ndarray, point: Iterate) -> bool:
     """Whether a constraint touches without pushing, so that the optimum has no derivative here."""
     value = kkt.slopes(point.x, right_side)[0]
     idle = ~kkt.equality & (value > -_ZERO) & (point.y < _ZERO * kkt.weight)

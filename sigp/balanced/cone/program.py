@@ -7,7 +7,7 @@ import clarabel
 import numpy as np
 from scipy.sparse import csc_array, csc_matrix, csr_array, diags_array
 
-from sigp.balanced.cone.layout import Layout
+from sigp.balanced.layout import Layout
 from sigp.balanced.limits import Bounds
 from sigp.balanced.network import Network
 
@@ -46,13 +46,13 @@ class ConeProgram:
         )
 
 
-def compile_opf(network: Network, bounds: Bounds, flow_size: np.ndarray, *, elastic: bool) -> ConeProgram:
+def compile_opf(network: Network, bounds: Bounds, flow_size: np.ndarray) -> ConeProgram:
     """Run the statement through cvxpy, once."""
     import cvxpy as cp
 
     from sigp.balanced.cone.statement import state_opf
 
-    layout = Layout.of(network, elastic=elastic)
+    layout = Layout.of(network)
     size = layout.size
     both = cp.Variable(size + network.inputs)
     statement = state_opf(network, bounds, layout, flow_size, both[:size], both[size:])

@@ -6,13 +6,10 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse import csr_array
 
-from sigp.balanced.cone.layout import Layout
+from sigp.balanced.layout import Layout
 from sigp.balanced.limits import Bounds
 from sigp.balanced.network import Given, Network
 from sigp.grid.conditions import split_theta
-
-VIOLATION_PRICE = 1e4  # import is worth about 1, so an elastic limit gives way only where it must
-_CLEARANCE = 1e-5  # where they can, elastic limits are met with this much to spare, more than a solver's error
 
 
 class Statement(NamedTuple):
@@ -35,15 +32,13 @@ def state_opf(
     Args:
         network: The feeder.
         bounds: Its limits. Where they leave the source's voltage room, that is a decision.
-        layout: The parts of x. If it has a `violation`, the limits give way at a high price.
+        layout: The parts of x.
         flow_size: Each line's typical flow. It leaves the cones as they are, and balances their numbers.
         x: The unknowns.
         theta: The conditions, from `network.in_per_unit`.
     """
     lines = len(network.order)
-    p, q, P, Q, l, v = (x[part] for part in layout[:6])
-    elastic = layout.size > layout.v.stop
-    violation = x[layout.v.stop] if elastic else 0.0
+    p, q, P, Q, l, v = (x[part] for part in layout)
     load_p, load_q, pv = split_theta(theta, network.solar)
     r, xl, g, b = (values[1:] for values in (network.r, network.x, network.g, network.b))
 
@@ -63,11 +58,10 @@ def state_opf(
         "balance_q": load_q + times(b, v[1:]) + children @ Q + times(xl, l) == Q + inverters @ q,
         "voltage_drop": v[1:] == u - 2 * (times(r, P) + times(xl, Q)) + times(r**2 + xl**2, l),
         "substation": None if free else v[0] == v0,
-        "v_min": bounds.low[banded] - violation <= v[banded],
-        "v_max": v[banded] <= bounds.high[banded] + violation,
-        "current": on_lines[currents] @ state <= rows.most[currents] * (1 + violation) if currents.stop else None,
-        "export": on_lines[-1:] @ state <= rows.most[-1] + violation if bounds.capped else None,
-        "violation": violation >= -_CLEARANCE if elastic else None,
+        "v_min": bounds.low[banded] <= v[banded],
+        "v_max": v[banded] <= bounds.high[banded],
+        "current": on_lines[currents] @ state <= rows.most[currents] if currents.stop else None,
+        "export": on_lines[-1:] @ state <= rows.most[-1] if bounds.capped else None,
         "p_min": p >= 0,
         "p_max": p <= pv,
         "edges": _edges(network, p, q),
@@ -76,7 +70,7 @@ def state_opf(
     }
     present = {name: constraint for name, constraint in constraints.items() if constraint is not None}
     import_less_load = r @ l + network.g @ v - cp.sum(p)
-    objective = cp.Minimize(import_less_load + VIOLATION_PRICE * violation)
+    objective = cp.Minimize(import_less_load)
     return Statement(cp.Problem(objective, list(present.values())), present)
 
 

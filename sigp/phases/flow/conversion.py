@@ -85,7 +85,9 @@ def _convert(circuit: Circuit) -> Reduced:
 
     # Order the others for a sparse factorization.
     limited = np.isfinite(max_a) | (np.arange(len(max_a)) < at_source)
-    position, pattern = order_nodes(len(kept), _linked(state, limited, [admittance, *terms.values()], renumber[pairs]))
+    together = [renumber[nodes.numbers(node for port in it.ports for node in port)] for it in circuit.pv_systems]
+    together += [renumber[nodes.numbers(circuit.source.nodes)], *renumber[pairs]]
+    position, pattern = order_nodes(len(kept), _linked(state, limited, [admittance, *terms.values()], together))
     order, values = np.argsort(position), np.zeros(pattern.size, dtype=complex)
     values[pattern.places(position[admittance.row], position[admittance.col])] = admittance.data
     state = _in_order(state, order, short_circuit)
@@ -128,15 +130,17 @@ def _whole_state(circuit: Circuit, nodes: _Nodes) -> _State:
     )
 
 
-def _linked(state: _State, limited: np.ndarray, matrices: list[coo_array], ports: np.ndarray) -> set[tuple[int, ...]]:
+def _linked(
+    state: _State, limited: np.ndarray, matrices: list[coo_array], devices: list[np.ndarray]
+) -> set[tuple[int, ...]]:
     """The groups of nodes that the pattern joins.
 
-    The proof puts a product of each limited row with itself on the pattern, so such a row's nodes are linked too.
+    The solver puts a product of each limited row with itself on the pattern, so such a row's nodes are linked too.
     """
     amperes = csr_array(sum((abs(it) for it in state.varying.values()), abs(state.amperes)))
     groups = {*_supports(state.gauges), *_supports(amperes[np.flatnonzero(limited)])}
     groups |= {pair for it in matrices for pair in zip(*it.coords, strict=True)}
-    return groups | {tuple(pair) for pair in ports.tolist() if pair[1] < amperes.shape[1]}
+    return groups | {tuple(n for n in it.tolist() if n < amperes.shape[1]) for it in devices}
 
 
 def _in_order(state: _State, order: np.ndarray, short_circuit: np.ndarray) -> _State:

@@ -33,6 +33,12 @@ def has_jumps(table: np.ndarray) -> bool:
     return any(abs(step) > 1e-9 for step in steps)
 
 
+def values_at(table: np.ndarray, rows: np.ndarray, curve: int, m: np.ndarray) -> np.ndarray:
+    """`factor`, for many."""
+    constant, linear, square, weight, exponent = table[rows, curve : curve + 5].T
+    return constant + m * (linear + m * square) + weight * np.maximum(m, 1e-9) ** exponent
+
+
 @in_place
 def piece_at(table: np.ndarray, first: int, m: float) -> np.int64:
     """The row of the piece that holds the voltage m."""

@@ -26,6 +26,7 @@ class Rows(Struct):
 
     @classmethod
     def of(cls, matrix: csr_array) -> "Rows":
+        matrix = matrix.sorted_indices()
         return cls(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data.astype(complex))
 
     def matrix(self, columns: int) -> csr_array:

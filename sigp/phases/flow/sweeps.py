@@ -31,7 +31,6 @@ class Flow(Struct):
         norton: The network's, at this instant's voltage of the source.
         idle: The voltages with no current in any port.
         settings: The entry of theta that each term of the matrix was made with.
-        held: The output of inverters that are not ours to set, like setpoints.
     """
 
     voltage: np.ndarray
@@ -45,7 +44,6 @@ class Flow(Struct):
     norton: np.ndarray
     idle: np.ndarray
     settings: np.ndarray
-    held: np.ndarray
 
 
 def empty_flow(network: Network) -> Flow:
@@ -54,9 +52,9 @@ def empty_flow(network: Network) -> Flow:
     voltage, across, power, folded, matrix, lu, idle = (
         np.zeros(it, dtype=complex) for it in (nodes, ports, ports, ports, size, size, nodes)
     )
-    settings, held = np.full(len(network.terms.source), np.nan), np.zeros(2 * len(network.capability.rating))
+    settings = np.full(len(network.terms.source), np.nan)
     by_draw = network.draws.fixed.copy(), network.draws.law.copy()
-    return Flow(voltage, across, power, *by_draw, folded, matrix, lu, network.norton.copy(), idle, settings, held)
+    return Flow(voltage, across, power, *by_draw, folded, matrix, lu, network.norton.copy(), idle, settings)
 
 
 @in_place
@@ -117,9 +115,7 @@ def set_injections(network: Network, flow: Flow, setpoints: np.ndarray) -> None:
     draws, count = network.draws, len(network.capability.rating)
     for d in range(draws.first_inverter, draws.first_generator):
         i = np.int64(draws.owner[d])
-        flow.rated[d] = -draws.share[d] * complex(
-            setpoints[i] + flow.held[i], setpoints[count + i] + flow.held[count + i]
-        )
+        flow.rated[d] = -draws.share[d] * complex(setpoints[i], setpoints[count + i])
 
 
 @in_place

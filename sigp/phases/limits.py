@@ -1,0 +1,126 @@
+"""A circuit's limited quantities, as rows over the node voltages."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array, diags_array, vstack
+from scipy.sparse.csgraph import connected_components
+
+from sigp.grid.circuit import Circuit
+from sigp.grid.elements import bus_of
+from sigp.grid.limits import Limits
+from sigp.phases.flow.network import Reduced, Terms, as_terms
+from sigp.phases.flow.sparse import Rows
+from sigp.solver.problem import FULL_CURRENT, Limited
+from sigp.structs import Struct
+
+_STIFFEST = 1e6  # a larger weight would drown the network's own curvature in rounding error
+_SAME = 11  # rows that agree to this many digits are one
+
+
+class Gauges(Struct):
+    """Voltages in per unit, and currents in proportion to their limits. A quantity is a row's squared magnitude.
+
+    Attributes:
+        rows: At this instant's settings. One more follows them: the export's change is the real part of its own.
+        fixed: Their values without `terms`.
+        terms: What settings add to them.
+        of_device: For each port of each device, the row that is its voltage; -1 if there is none.
+        per_row: The device's voltage over its rated one, per unit of that row.
+    """
+
+    rows: Rows
+    fixed: np.ndarray
+    terms: Terms
+    of_device: np.ndarray
+    per_row: np.ndarray
+
+
+class Posed(NamedTuple):
+    """The rows, and their limits."""
+
+    gauges: Gauges
+    limited: Limited
+
+
+def pose_limits(circuit: Circuit, reduced: Reduced, limits: Limits) -> Posed:
+    """Where voltages are the same by construction, as along a dead end, one row stands for them all."""
+    (low, high), network = limits.band(circuit), reduced.network
+    limited, rated = np.flatnonzero(circuit.voltages.limited), np.flatnonzero(np.isfinite(reduced.max_a))
+    voltages, voltage_row = _distinct(reduced.gauges[limited])
+    by_limit, count = diags_array(FULL_CURRENT**0.5 / reduced.max_a[rated]), voltages.shape[0]
+    varying = {key: coo_array(by_limit @ it[rated]) for key, it in reduced.varying.items()}
+    export = csr_array(abs(network.source.matrix(len(network.norton))).sum(axis=0)[None])
+
+    currents = csr_array(by_limit @ reduced.amperes[rated])
+    whole, spread = csr_array(vstack([voltages, currents])), sum((abs(it) for it in varying.values()), abs(currents))
+    pattern = csr_array(vstack([abs(voltages), spread, export])).sorted_indices()
+    keys = pattern.tocoo().row.astype(np.int64) * whole.shape[1] + pattern.indices
+
+    def places(matrix: coo_array, first_row: int) -> np.ndarray:
+        return np.searchsorted(keys, (matrix.row.astype(np.int64) + first_row) * whole.shape[1] + matrix.col)
+
+    whole.eliminate_zeros()
+    fixed, row_of = np.zeros(len(keys), dtype=complex), np.full(len(low), -1)
+    fixed[places(coo_array(whole), 0)], row_of[limited] = coo_array(whole).data, voltage_row
+    terms = as_terms({key: (places(it, count), it.data) for key, it in varying.items()})
+    gauges = Gauges(replace(Rows.of(pattern), value=fixed.copy()), fixed, terms, *_device_rows(circuit, row_of))
+
+    tightest = np.zeros((2, count), dtype=int)
+    for side, tightness in enumerate((-high, low)):
+        tightest_last = np.argsort(tightness[limited], kind="stable")
+        tightest[side, voltage_row[tightest_last]] = limited[tightest_last]
+    kept = np.isin(circuit.voltages.bus, circuit.voltages.bus[np.diff(reduced.gauges.indptr) == 1])
+    eager = np.arange(pattern.shape[0]) >= count
+    eager[voltage_row[kept[limited]]] = True
+    return Posed(
+        gauges,
+        Limited(
+            low_pu=low[tightest[1]],
+            high_pu=high[tightest[0]],
+            voltage=tightest,
+            branch=reduced.branch[rated],
+            max_a=reduced.max_a[rated],
+            export_kw=limits.export_limit_kw(circuit),
+            group=np.r_[_groups(circuit, tightest[0], rated), -1],
+            eager=eager,
+            stiffest=_STIFFEST,
+            base_kva=network.base_kva,
+        ),
+    )
+
+
+def _groups(circuit: Circuit, voltages: np.ndarray, conductors: np.ndarray) -> np.ndarray:
+    """A number for each of these voltages and currents. It is the same along one phase, until a transformer."""
+    kv, parent = np.array([bus.kv for bus in circuit.buses]), circuit.drawing.parent
+    lines = csr_array((np.isclose(kv, kv[parent]), (np.arange(len(kv)), parent)), (len(kv), len(kv))) > 0
+    zone = dict(zip(circuit.bus, connected_components(lines)[1].tolist(), strict=True))
+    ends = [node for it in (circuit.source, *circuit.elements) for node in it.nodes]
+    nodes = [*(("voltage", circuit.gauges[n].node) for n in voltages), *(("current", ends[n]) for n in conductors)]
+    number: dict[tuple[object, ...], int] = {}
+    return np.array([number.setdefault((kind, zone.get(bus_of(it)), it[-1]), len(number)) for kind, it in nodes], int)
+
+
+def _device_rows(circuit: Circuit, row_of: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def ends(one: str, other: str) -> frozenset[str]:
+        return frozenset(node for node in (one, other) if not node.endswith(".0"))
+
+    rows = {ends(*it[:2]): (row, it.base_volts) for it, row in zip(circuit.gauges, row_of, strict=True) if row >= 0}
+    devices = (*circuit.loads, *circuit.pv_systems, *circuit.generators)
+    found = [(*rows.get(ends(*port), (-1, 0.0)), it.rated_volts) for it in devices for port in it.ports]
+    row, base_volts, rated_volts = np.array(found).reshape(-1, 3).T
+    return row.astype(np.int64), base_volts / rated_volts
+
+
+def _distinct(rows: csr_array) -> tuple[csr_array, np.ndarray]:
+    """The rows without repeats, and each row's place among those."""
+    rows = csr_array(rows.multiply(abs(rows) > 10.0**-_SAME)).sorted_indices()
+    rounded, ends = rows.data.round(_SAME) + 0j, rows.indptr
+    seen: dict[tuple[bytes, bytes], int] = {}
+    keys = ((rows.indices[a:b].tobytes(), rounded[a:b].tobytes()) for a, b in pairwise(ends))
+    place = np.array([seen.setdefault(key, len(seen)) for key in keys], dtype=int)
+    first = np.unique(place, return_index=True)[1]
+    order = np.argsort(np.diff(ends)[first], kind="stable")  # by length, so that the processor foresees each row's end
+    return rows[first[order]], np.argsort(order)[place]

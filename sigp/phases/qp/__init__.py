@@ -1,1 +1,0 @@
-"""A search in the setpoints alone, by a sequence of dense quadratic programs. It knows nothing of conductors."""

@@ -1,0 +1,110 @@
+"""The optimum's derivatives in theta, from the factors of the search's own KKT system.
+
+Put a small cost on one output. The optimum then moves, and with it the Lagrangian's derivative in each entry of theta.
+Mixed derivatives commute, so that move is the output's own derivative in that entry.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sigp.compiling import in_place
+from sigp.grid.capability import Capability
+from sigp.numerics.vectors import clear
+from sigp.solver.active_set import hold_active
+from sigp.solver.equations import read_response
+from sigp.solver.newton import factor, solve_for_costs
+from sigp.solver.problem import BOTTOM, TOP, Problem, edges_of, loss_weight
+from sigp.solver.stepping import Solver
+
+_STIFF_EDGE, _PROXIMITY = 1e10, 3e-8
+_MOST_PASSES, _SETTLED = 30, 3e-5  # the error after a pass is about the square of its change
+
+
+@in_place
+def respond(grid: Any, problem: Problem, theta: np.ndarray, first: int, slopes: np.ndarray) -> bool:
+    """Fill a row for each setpoint from `first` on, in per unit; with `first` negative, for the grid's own cost.
+
+    The factors hold limits by a finite weight, and inverters near their start. Further passes take out both errors.
+    """
+    inverters, constraints, count = problem.inverters, problem.constraints, len(problem.inverters.p)
+    if first == 0:
+        hold_active(problem, 0.0, _STIFF_EDGE)
+        factor(grid, problem, _PROXIMITY, 0.0)
+    last, proximity = inverters.best, _PROXIMITY * loss_weight(problem)
+    for row in range(len(slopes)):
+        clear(last)
+        clear(constraints.intercept[: constraints.count[0]])
+        for passes in range(_MOST_PASSES + 1):
+            for i in range(count):
+                inverters.cost_p[i] = (first + row == i) - proximity * last[i]
+                inverters.cost_q[i] = (first + row == count + i) - proximity * last[count + i]
+            solve_for_costs(grid, problem, 0.0)
+            change = size = 1e-300
+            for i in range(count):
+                change += abs(inverters.step_p[i] - last[i]) + abs(inverters.step_q[i] - last[count + i])
+                last[i], last[count + i] = inverters.step_p[i], inverters.step_q[i]
+                size += abs(last[i]) + abs(last[count + i])
+            for j in range(constraints.edges, constraints.count[0]):
+                constraints.change[j] = constraints.intercept[j] + constraints.weight[j] * constraints.change[j]
+                constraints.intercept[j] = 0.0 if constraints.softness[j] else constraints.change[j]
+            if change < _SETTLED * size + 1e-8:
+                break
+            if passes == _MOST_PASSES:
+                return False
+        clear(slopes[row])
+        read_response(grid, problem, theta, slopes[row])
+        for i in range(count):
+            top, by_solar = inverters.first[i] + TOP, inverters.pv[i] <= inverters.shape.p_max[i]
+            slopes[row, problem.first_solar + i] = -constraints.weight[top] * constraints.change[top] * by_solar
+            slopes[row, problem.first_solar + i] /= problem.base_kva
+    return True
+
+
+def differentiate(
+    solver: Solver, theta: np.ndarray, costs: int, set_cost: Callable[[int], None]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The derivatives of the setpoints in kW and kvar, and those of some costs on the flow. None if there are none.
+
+    `set_cost` gives the grid the cost of this number, and for -1 takes it away. A relaxed limit is taken to stay put,
+    so there is no derivative where one binds.
+    """
+    problem, grid = solver.problem, solver.grid
+    limits = active_limits(problem)[0]
+    if (problem.quantities.bound[limits] > problem.quantities.tightened[limits]).any():
+        return None
+    _leave_apexes(problem)
+    of_setpoints, of_costs = np.empty((2 * len(problem.inverters.p), len(theta))), np.empty((costs, len(theta)))
+    sound = respond(grid, problem, theta, 0, of_setpoints)
+    for n in range(costs):
+        set_cost(n)
+        sound = sound and respond(grid, problem, theta, -1, of_costs[n : n + 1])
+    set_cost(-1)
+    of_setpoints *= problem.base_kva
+    return (of_setpoints, of_costs) if sound and np.isfinite(of_setpoints.sum() + of_costs.sum()) else None
+
+
+def _leave_apexes(problem: Problem) -> None:
+    """With no sun and a least power factor, many edges meet. Those that bind with a little sun give the derivative."""
+    inverters, dual = problem.inverters, problem.constraints.dual
+    for i in np.flatnonzero((inverters.pv == 0) & (inverters.shape.slope < np.inf)):
+        first, stop = inverters.first[i : i + 2].tolist()
+        pays = inverters.price_p[i] + abs(inverters.price_q[i]) * inverters.shape.slope[i] > 0
+        dual[stop - 2 : stop] = inverters.price_q[i] > 0, inverters.price_q[i] <= 0
+        dual[first + TOP], dual[first + BOTTOM] = pays, not pays
+
+
+def active_limits(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the hard limits that bind, and their duals."""
+    constraints = problem.constraints
+    part = slice(constraints.edges, constraints.count[0])
+    binding = (constraints.dual[part] > 0) & (constraints.softness[part] == 0)
+    return constraints.limit[part][binding], constraints.dual[part][binding]
+
+
+def edge_duals(problem: Problem, shape: Capability) -> dict[str, np.ndarray]:
+    """For each kind of edge and each inverter, the import that one more unit of room there would save."""
+    (kind, owner, *_), dual = edges_of(shape), problem.constraints.dual[: problem.constraints.edges]
+    kinds = "p_max", "p_min", "rating", "q_max", "q_min", "min_pf"
+    return {it: np.bincount(owner, dual * (kind == it), len(shape.rating)) for it in kinds}
