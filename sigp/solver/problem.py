@@ -51,11 +51,15 @@ class Limited(NamedTuple):
     base_kva: float
 
     def bounds(self, margins: Margins | None = None) -> np.ndarray:
-        """As `Quantities.stated`, or that far inside."""
+        """As `Quantities.stated`, or that far inside. Margins that would pass each other meet."""
         low, high, loading, export_kw = self.low_pu, self.high_pu, np.ones(len(self.branch)), self.export_kw
         if margins is not None:
-            high = high - np.r_[margins.below_high_pu, 0][self.voltage[0]]
-            low = low + np.r_[margins.above_low_pu, 0][self.voltage[1]]
+            below, above = (
+                np.r_[margins.below_high_pu, 0][self.voltage[0]],
+                np.r_[margins.above_low_pu, 0][self.voltage[1]],
+            )
+            kept = 1 / np.maximum((below + above) / (high - low), 1.0)
+            high, low = high - kept * below, low + kept * above
             loading, export_kw = 1 - margins.loading[self.branch], export_kw - margins.export_kw
         upper = np.r_[high**2, FULL_CURRENT * loading**2, export_kw / self.base_kva]
         return np.r_[upper, np.where(self.low_pu > 0, -(low**2), np.inf), np.full(len(loading) + 1, np.inf)]

@@ -18,12 +18,13 @@ from sigp.solver.newton import factor, solve_for_costs
 from sigp.solver.problem import BOTTOM, TOP, Problem, edges_of, loss_weight
 from sigp.solver.stepping import Solver
 
-_STIFF_EDGE, _PROXIMITY = 1e10, 3e-8
+_STIFF_EDGE = 1e10
+_PROXIMITIES = (3e-8, 1e-6, 2e-5)  # a larger one takes more passes, and is kinder to the factors
 _MOST_PASSES, _SETTLED = 30, 3e-5  # the error after a pass is about the square of its change
 
 
 @in_place
-def respond(grid: Any, problem: Problem, theta: np.ndarray, first: int, slopes: np.ndarray) -> bool:
+def respond(grid: Any, problem: Problem, theta: np.ndarray, first: int, proximity: float, slopes: np.ndarray) -> bool:
     """Fill a row for each setpoint from `first` on, in per unit; with `first` negative, for the grid's own cost.
 
     The factors hold limits by a finite weight, and inverters near their start. Further passes take out both errors.
@@ -31,8 +32,8 @@ def respond(grid: Any, problem: Problem, theta: np.ndarray, first: int, slopes: 
     inverters, constraints, count = problem.inverters, problem.constraints, len(problem.inverters.p)
     if first == 0:
         hold_active(problem, 0.0, _STIFF_EDGE)
-        factor(grid, problem, _PROXIMITY, 0.0)
-    last, proximity = inverters.best, _PROXIMITY * loss_weight(problem)
+        factor(grid, problem, proximity, 0.0)
+    last, proximity = inverters.best, proximity * loss_weight(problem)
     for row in range(len(slopes)):
         clear(last)
         clear(constraints.intercept[: constraints.count[0]])
@@ -51,7 +52,7 @@ def respond(grid: Any, problem: Problem, theta: np.ndarray, first: int, slopes: 
                 constraints.intercept[j] = 0.0 if constraints.softness[j] else constraints.change[j]
             if change < _SETTLED * size + 1e-8:
                 break
-            if passes == _MOST_PASSES:
+            if passes == _MOST_PASSES or change != change:
                 return False
         clear(slopes[row])
         read_response(grid, problem, theta, slopes[row])
@@ -76,13 +77,15 @@ def differentiate(
         return None
     _leave_apexes(problem)
     of_setpoints, of_costs = np.empty((2 * len(problem.inverters.p), len(theta))), np.empty((costs, len(theta)))
-    sound = respond(grid, problem, theta, 0, of_setpoints)
-    for n in range(costs):
-        set_cost(n)
-        sound = sound and respond(grid, problem, theta, -1, of_costs[n : n + 1])
-    set_cost(-1)
-    of_setpoints *= problem.base_kva
-    return (of_setpoints, of_costs) if sound and np.isfinite(of_setpoints.sum() + of_costs.sum()) else None
+    for proximity in _PROXIMITIES:
+        sound = respond(grid, problem, theta, 0, proximity, of_setpoints)
+        for n in range(costs):
+            set_cost(n)
+            sound = sound and respond(grid, problem, theta, -1, proximity, of_costs[n : n + 1])
+        set_cost(-1)
+        if sound:
+            return np.multiply(of_setpoints, problem.base_kva, out=of_setpoints), of_costs
+    return None
 
 
 def _leave_apexes(problem: Problem) -> None:

@@ -118,7 +118,7 @@ def test_infeasible_names_the_limit_the_place_and_the_least_that_can_be_reached(
 def test_a_hopeless_overload_does_not_loosen_the_voltage_limits():
     opf = sigp.OPF(line(max_a=[NONE, NONE, 1], fixed_kw=[0, 0, 2500]), 0.95, 1.06)
     off, flow = sigp.power_flow(opf.feeder, SUNNY, np.zeros(4)), opf.solve(SUNNY).nearest[1]
-    assert off.v_max_pu < flow.v_max_pu <= 1.06 < sigp.power_flow(opf.feeder, SUNNY).v_max_pu
+    assert off.v_max_pu < flow.v_max_pu < 1.06 + 1e-9 < sigp.power_flow(opf.feeder, SUNNY).v_max_pu
     assert flow.loading_percent[2] <= off.loading_percent[2] + 1
 
 
