@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from sigp.errors import InfeasibleError, InputError, SigpError, SigpWarning
-from sigp.lazy import lazy_names
+from sigp.support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from sigp.control.controller import Controller

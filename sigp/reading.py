@@ -11,7 +11,7 @@ from sigp.errors import InputError, SigpWarning
 from sigp.formats.circuits.circuit_file import is_circuit_file, read_circuit_file
 from sigp.formats.circuits.inverters import with_inverters
 from sigp.formats.feeder_table import place_inverters, read_feeder_table
-from sigp.formats.grids.placeholders import NO_EXPORT
+from sigp.formats.feeders.placeholders import NO_EXPORT
 from sigp.formats.limits.overruling import overrule
 from sigp.formats.limits.table import read_limits
 from sigp.formats.opendss.script.recognizing import is_script
@@ -20,8 +20,8 @@ from sigp.formats.tables.table import Dialect, TableSource
 from sigp.grid.bundled import BUNDLED, bundled_circuit, bundled_feeder
 from sigp.grid.circuit import Circuit
 from sigp.grid.feeder import Feeder
-from sigp.lazy import is_frame
 from sigp.opf.powerflow import power_flow
+from sigp.support.lazy import is_frame
 
 _MODEL_SUFFIXES = (".json", ".m", ".mat")
 
@@ -133,7 +133,7 @@ def _is_circuit_file(source: Any) -> bool:
 
 def _read_circuit(source: Any, substation: str | None) -> Circuit:
     from sigp.formats.circuits.pandapower.reader import read_net
-    from sigp.formats.grids.pandapower import is_net, load_net
+    from sigp.formats.feeders.pandapower import is_net, load_net
 
     if is_net(source):
         return read_net(source, "the network", substation, power_flow)
@@ -167,7 +167,7 @@ def _model_file(path: Path) -> Path:
 
 
 def _read_model(source: Any, substation: str | None) -> Feeder:
-    from sigp.formats.grids import matpower, pandapower, radial
+    from sigp.formats.feeders import matpower, pandapower, radial
 
     if pandapower.is_net(source):
         return radial.to_feeder(pandapower.read_net(source, "the network"), substation)

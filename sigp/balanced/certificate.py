@@ -4,7 +4,7 @@ import numpy as np
 
 from sigp.balanced.limits import Bounds
 from sigp.balanced.network import Network
-from sigp.compiling import in_place
+from sigp.support.compiling import in_place
 
 
 @in_place

@@ -16,8 +16,8 @@ import numpy as np
 
 from sigp.balanced.network import Network
 from sigp.balanced.sweeps import MAX_SWEEPS, Flow
-from sigp.compiling import in_place
-from sigp.structs import Struct
+from sigp.support.compiling import in_place
+from sigp.support.structs import Struct
 
 
 class Duals(Struct):

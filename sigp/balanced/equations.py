@@ -10,12 +10,12 @@ from sigp.balanced.limits import Bounds, list_limits, weigh
 from sigp.balanced.network import Network
 from sigp.balanced.riccati import Tree, loss_price
 from sigp.balanced.ties import tie_break
-from sigp.compiling import in_place
 from sigp.grid.feeder import Feeder
 from sigp.numerics.vectors import add_multiple, copy
 from sigp.solver import equations
 from sigp.solver.problem import IMPORT, LOSSES, TIE_COST, Problem, pose
 from sigp.solver.stepping import Solver
+from sigp.support.compiling import in_place
 
 equations.factor.answer(Tree)(riccati.factor)
 equations.solve_step.answer(Tree)(riccati.solve_step)

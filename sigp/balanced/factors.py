@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sigp.compiling import inlined
 from sigp.solver.algebra import Triple, plus
+from sigp.support.compiling import inlined
 
 # Of the bus: see `riccati`.
 COMPLIANCE, BY_VOLTAGE, RESIDUAL = range(3)

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sigp.balanced.network import Network, base_amperes
-from sigp.compiling import inlined
 from sigp.grid.feeder import Feeder
 from sigp.grid.limits import UNLIMITED_PU, Limits
 from sigp.solver.problem import FULL_CURRENT, Limited
-from sigp.structs import Struct
+from sigp.support.compiling import inlined
+from sigp.support.structs import Struct
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

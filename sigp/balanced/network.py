@@ -6,7 +6,7 @@ import numpy as np
 
 from sigp.grid.capability import Capability
 from sigp.grid.feeder import Feeder
-from sigp.structs import Struct
+from sigp.support.structs import Struct
 
 
 class Given(Struct):

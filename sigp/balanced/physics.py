@@ -9,10 +9,10 @@ from sigp.balanced.equations import tree_solver
 from sigp.balanced.exact import Exact
 from sigp.balanced.layout import Layout
 from sigp.balanced.limits import line_rows, pose_limits
-from sigp.balanced.meter import meter_of
 from sigp.balanced.network import base_amperes, per_unit
 from sigp.balanced.optimum import Optimum, Point
 from sigp.balanced.powerflow import solve_flow
+from sigp.balanced.sensors import reader_of
 from sigp.balanced.sweeps import empty_flow
 from sigp.balanced.targets import Targets
 from sigp.grid.breaches import as_infeasible
@@ -43,8 +43,8 @@ class FeederPhysics:
     def solver(self, gap_share: float, in_service: np.ndarray) -> Solver:
         return tree_solver(self.feeder, self.network, self.bounds, gap_share, in_service)
 
-    def meter(self, sensors: Sensors) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        return meter_of(self.network, sensors)
+    def reader(self, sensors: Sensors) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        return reader_of(self.network, sensors)
 
     def solve(self, theta: np.ndarray, targets: tuple[str, ...] | None, jacobian: bool) -> Solution:
         feeder, count = self.feeder, len(self.feeder.setpoint_names)
@@ -136,8 +136,8 @@ class FeederPhysics:
         if banded.start:
             found["substation"] = raw["substation"] * 2 * base * np.sqrt(v[0])
         rows = self._currents
-        worth = np.bincount(rows.line, 2 * base * raw.get("current", np.zeros(0)) * rows.most, lines + 1)
-        found["current"] = (worth / self.feeder.rated_a)[1:]
+        dual = np.bincount(rows.line, 2 * base * raw.get("current", np.zeros(0)) * rows.most, lines + 1)
+        found["current"] = (dual / self.feeder.rated_a)[1:]
         edges = self._edges
         for kind in ("p_max", "q_max", "q_min", "min_pf"):
             pressure = np.bincount(

@@ -34,12 +34,12 @@ from sigp.balanced.factors import (
 from sigp.balanced.limits import Bounds, weigh
 from sigp.balanced.network import Network
 from sigp.balanced.sweeps import Flow
-from sigp.compiling import inlined
 from sigp.numerics.vectors import clear
 from sigp.solver.algebra import Triple, determinant, dot, in_series, plus, square, times
 from sigp.solver.newton import comply
 from sigp.solver.problem import CURTAILMENT, IMPORT, LOSSES, Problem, loss_weight
-from sigp.structs import Struct
+from sigp.support.compiling import inlined
+from sigp.support.structs import Struct
 
 _ZERO = (0.0, 0.0, 0.0)
 

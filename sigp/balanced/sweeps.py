@@ -11,8 +11,8 @@ With u = tap * v[parent] the voltage behind the tap, line n obeys
 import numpy as np
 
 from sigp.balanced.network import Network
-from sigp.compiling import compiled, in_place
-from sigp.structs import Struct
+from sigp.support.compiling import compiled, in_place
+from sigp.support.structs import Struct
 
 TOLERANCE = 1e-13
 MAX_SWEEPS = 500

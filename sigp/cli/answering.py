@@ -30,7 +30,7 @@ from sigp.grid.results import SUMMARY
 from sigp.opf.batch import Workers
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow
-from sigp.storage import is_archive
+from sigp.support.storage import is_archive
 
 if TYPE_CHECKING:
     from sigp.surrogate.model import Model

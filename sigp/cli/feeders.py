@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from sigp.choices import Weather
 from sigp.cli.messages import say, summarize, tell
 from sigp.cli.meters import MeterOptions
 from sigp.cli.options import BandOptions, ConditionsOptions, FeederOptions, FeederPath, Out, Reading
 from sigp.cli.progress import progress_bars
 from sigp.errors import InputError, name_some, warn
+from sigp.support.choices import Weather
 
 if TYPE_CHECKING:
     from sigp.formats.series.instants import Instants
@@ -114,7 +114,7 @@ def _check_days(days: int, step_minutes: int, out: str) -> None:
 
 def _tell_of_wind(path: str, grid: "Grid") -> None:
     """Every inverter gets a solar curve. Only pandapower says which are turbines; elsewhere a name may."""
-    from sigp.formats.grids.pandapower.reader import load_net
+    from sigp.formats.feeders.pandapower.reader import load_net
 
     pattern = re.compile(r"(?i)(?<![a-z])(wind(?!ing|ow|sor)|turbine|(wka|wea|wtg|wt|wp)(?![a-z]))")
     turbines = [name for name in grid.inverters if pattern.search(name)]

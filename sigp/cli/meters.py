@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from sigp.choices import DateOrder, Stamps, Unmetered
 from sigp.cli.options import ConditionsOptions, FeederOptions, FeederPath, Out
+from sigp.support.choices import DateOrder, Stamps, Unmetered
 
 if TYPE_CHECKING:
     from sigp.formats.meters.options import Options

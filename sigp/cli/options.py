@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from sigp.choices import Fill, Solver
 from sigp.cli.outputs import check_outputs
 from sigp.control.decision import RISK
 from sigp.errors import InputError
+from sigp.support.choices import Fill, Solver
 
 if TYPE_CHECKING:
     from sigp.formats.series.conditions import Stream
@@ -153,7 +153,7 @@ class WorkerOptions:
     def workers(self, out: str) -> "Workers":
         """Finished solves are kept beside the output until it is whole."""
         from sigp.opf.batch import Workers
-        from sigp.storage import check_writable
+        from sigp.support.storage import check_writable
 
         if out == "-":
             return Workers(self.jobs, self.scheduler)

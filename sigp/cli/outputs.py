@@ -18,7 +18,7 @@ _FOLDERS = {"evaluate": _REPORT, "demo": (*_REPORT, "model.sigp", "setpoints.png
 def check_outputs(command: str, arguments: Mapping[str, Any]) -> None:
     """Refuse an `--out` or a `--learn` that cannot be written, or that would overwrite another of the files."""
     from sigp.formats.tables.writing import check_table
-    from sigp.storage import check_writable
+    from sigp.support.storage import check_writable
 
     for option, others in (("out", _INPUTS), ("learn", ("conditions", "out"))):
         if (written := arguments.get(option)) is None:

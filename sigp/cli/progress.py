@@ -49,7 +49,7 @@ def _new_bars() -> Any:
 @contextmanager
 def telling_of_compiling() -> Iterator[None]:
     """From the first code that is not found in the cache, say that it is compiled, and show how far that is."""
-    logger, watched = logging.getLogger("sigp.compiling"), list[_Compilation]()
+    logger, watched = logging.getLogger("sigp.support.compiling"), list[_Compilation]()
     with ExitStack() as stack:
 
         def intercept(_: logging.LogRecord) -> bool:
@@ -104,5 +104,5 @@ class _Compilation:
         if function.__code__ not in self._needed:
             self._needed.add(function.__code__)
             for named in (function.__globals__.get(it, it) for it in function.__code__.co_names):
-                if type(named).__module__ == "sigp.compiling" and hasattr(named, "__wrapped__"):
+                if type(named).__module__ == "sigp.support.compiling" and hasattr(named, "__wrapped__"):
                     self._add(named.__wrapped__)

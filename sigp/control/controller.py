@@ -15,12 +15,12 @@ from sigp.errors import InputError, name_some, warn
 from sigp.grid.breaches import explain
 from sigp.grid.conditions import Conditions, as_array, in_order, taking
 from sigp.grid.results import SUMMARY
-from sigp.lazy import is_frame, pd
 from sigp.opf.batch import Workers
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow
 from sigp.solver.search import INFEASIBLE, SOLVED
 from sigp.solver.stepping import FIGURES
+from sigp.support.lazy import is_frame, pd
 from sigp.surrogate.model import Model
 
 _REMEMBERED = 200  # instants that were only solved; older ones are forgotten, so memory stays flat

@@ -12,7 +12,7 @@ from sigp.errors import InputError, name_some, warn
 from sigp.grid.grid import IMPOSSIBLE_SOLAR, Grid
 from sigp.grid.profiles import NIGHT_DRAW
 from sigp.grid.sensors import Sensors
-from sigp.lazy import is_series
+from sigp.support.lazy import is_series
 
 Readings = Any  # a dict, or a Series whose name may be the time
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sigp.errors import InputError, name_some, note, warn
 from sigp.formats.circuits.circuit_file import write_circuit_file
-from sigp.formats.grids.generators import Generator, combine
+from sigp.formats.feeders.generators import Generator, combine
 from sigp.formats.names import NameFinder
 from sigp.formats.tables.cells import text
 from sigp.formats.tables.table import Block, Dialect, Table, TableSource, open_table
@@ -18,7 +18,7 @@ from sigp.grid.circuit import Circuit
 from sigp.grid.columns import MAX_BUSES, OPTIONAL_COLUMNS, REQUIRED_COLUMNS
 from sigp.grid.feeder import Feeder
 from sigp.grid.grid import Grid
-from sigp.storage import PathLike
+from sigp.support.storage import PathLike
 
 _KNOWN = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS)
 _RATINGS = {"kva": 1.0, "mva": 1e3, "va": 1e-3, "inverter_kva": 1.0}

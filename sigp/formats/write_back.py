@@ -3,7 +3,7 @@
 from typing import Any
 
 from sigp.formats.circuits.pandapower.write_back import write_circuit_setpoints
-from sigp.formats.grids import pandapower
+from sigp.formats.feeders import pandapower
 from sigp.grid.circuit import Circuit
 from sigp.grid.conditions import Conditions
 from sigp.grid.feeder import Feeder

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from sigp.lazy import lazy_names
+from sigp.support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from sigp.gp.kernels.base import RadialGradientKernel

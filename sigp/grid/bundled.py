@@ -6,7 +6,7 @@ from importlib.resources import files
 
 from sigp.grid.circuit import Circuit
 from sigp.grid.feeder import Feeder
-from sigp.lazy import pd
+from sigp.support.lazy import pd
 
 BUNDLED = ("ieee13", "ieee123")
 

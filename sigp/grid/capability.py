@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigp.compiling import in_place
 from sigp.errors import InputError
-from sigp.structs import Struct
+from sigp.support.compiling import in_place
+from sigp.support.structs import Struct
 
 OVERSIZING = 1.1  # an inverter's rating over its panels' peak, as in the paper
 LIMIT_COLUMNS = {"p_max_kw": np.inf, "q_min_kvar": -np.inf, "q_max_kvar": np.inf, "min_pf": 0.0}  # with "no limit"

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias, TypeVar, Union
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sigp.compiling import compiled
 from sigp.errors import InputError, name_some, warn
 from sigp.grid.grid import EXTRA_KINDS, LARGEST, SETTING_RANGES, AnyGrid, Grid
-from sigp.lazy import is_frame, is_series, pd
+from sigp.support.compiling import compiled
+from sigp.support.lazy import is_frame, is_series, pd
 
 Conditions: TypeAlias = Union[ArrayLike, "pd.DataFrame", "pd.Series"]
 Sliceable = TypeVar("Sliceable", bound=Any)

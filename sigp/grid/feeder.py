@@ -13,7 +13,7 @@ from sigp.errors import InputError, name_some
 from sigp.grid.capability import LIMIT_COLUMNS, OVERSIZING, Capability
 from sigp.grid.columns import OF_INVERTER, OPTIONAL_COLUMNS, checked
 from sigp.grid.grid import Drawing, Grid, Inverters, Loads, Voltages
-from sigp.lazy import pd
+from sigp.support.lazy import pd
 
 _UNSET: Any = None  # a column that is not given holds its default of OPTIONAL_COLUMNS
 _UNNET = "run `sigp convert`, and empty netted_kw in its table"

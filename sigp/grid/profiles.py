@@ -6,11 +6,11 @@ from typing import get_args
 
 import numpy as np
 
-from sigp.choices import Weather
 from sigp.errors import InputError
 from sigp.grid.conditions import join_theta, with_own_settings
 from sigp.grid.grid import Grid
-from sigp.lazy import pd
+from sigp.support.choices import Weather
+from sigp.support.lazy import pd
 
 NIGHT_DRAW = 0.05  # of its size: solar that reads less than this below zero is an idling inverter
 _MAX_DAYS = 3660

@@ -11,8 +11,8 @@ from llvmlite import ir
 from numba import config, types
 from numba.extending import intrinsic
 
-from sigp.compiling import in_place, inlined
 from sigp.numerics.vectors import add_multiple, copy, dot
+from sigp.support.compiling import in_place, inlined
 
 BLOCK = 16
 _MOST_REFINEMENTS, _REFINED = 5, 1e-5  # the error after a correction is about its square

@@ -5,7 +5,7 @@ from scipy.sparse import csc_array, csr_array
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import SuperLU, splu
 
-from sigp.compiling import compiled, inlined
+from sigp.support.compiling import compiled, inlined
 
 _BATCH = 32  # right sides at a time: they fill vector registers and stay in cache
 

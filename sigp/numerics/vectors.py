@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sigp.compiling import in_place
+from sigp.support.compiling import in_place
 
 
 @in_place

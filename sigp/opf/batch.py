@@ -19,7 +19,7 @@ from sigp.grid.results import SUMMARY, Status
 from sigp.opf.cluster import on_cluster
 from sigp.opf.opf import OPF
 from sigp.opf.stored import describe_problem
-from sigp.storage import PathLike, read_archive, write_archive
+from sigp.support.storage import PathLike, read_archive, write_archive
 
 Progress = Callable[[str, int, int], None]  # a stage's name, how much of it is done, and its size
 STATUSES = np.array(get_args(Status))

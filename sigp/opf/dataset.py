@@ -14,7 +14,7 @@ from sigp.grid.targets import SETPOINTS, expand_targets
 from sigp.opf.batch import STATUSES, Progress, Workers, solve_many
 from sigp.opf.opf import OPF
 from sigp.opf.stored import describe_problem, restore_problem
-from sigp.storage import PathLike, read_archive, write_archive
+from sigp.support.storage import PathLike, read_archive, write_archive
 
 if TYPE_CHECKING:
     from torch.utils.data import TensorDataset

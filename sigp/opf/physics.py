@@ -6,7 +6,6 @@ from typing import Protocol
 
 import numpy as np
 
-from sigp.choices import Solver
 from sigp.grid.circuit import Circuit
 from sigp.grid.feeder import Feeder
 from sigp.grid.grid import Grid
@@ -14,6 +13,7 @@ from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow, Solution
 from sigp.grid.sensors import Sensors
 from sigp.solver import stepping
+from sigp.support.choices import Solver
 
 
 class Physics(Protocol):
@@ -25,7 +25,7 @@ class Physics(Protocol):
     def solver(self, gap_share: float, in_service: np.ndarray) -> stepping.Solver:
         """A new real-time loop. It allows this share of the losses, and holds other inverters at zero."""
 
-    def meter(self, sensors: Sensors) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    def reader(self, sensors: Sensors) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         """From theta and setpoints to what the sensors would read; NaN where there is no power flow."""
 
     def solve(self, theta: np.ndarray, targets: tuple[str, ...] | None, jacobian: bool) -> Solution:

@@ -11,13 +11,13 @@ prices of demand at each port: df = alpha dP + beta dQ.
 
 import numpy as np
 
-from sigp.compiling import in_place
 from sigp.numerics.vectors import copy
 from sigp.phases.flow.laws import ACTIVE, REACTIVE, bend, slope
 from sigp.phases.flow.network import Network
 from sigp.phases.flow.sparse import substitute
 from sigp.phases.flow.sweeps import DEAD, MAX_SWEEPS, Flow, squared
-from sigp.structs import Struct
+from sigp.support.compiling import in_place
+from sigp.support.structs import Struct
 
 
 class Duals(Struct):
@@ -48,13 +48,13 @@ def empty_duals(network: Network) -> Duals:
 @in_place
 def linearize_ports(network: Network, flow: Flow, duals: Duals) -> None:
     """Fill `inverse`, `slope` and `curvature`."""
-    draws, laws = network.draws, network.laws
+    devices, laws = network.devices, network.laws
     for j in range(len(network.ports)):
         size = squared(flow.across[j])
         duals.inverse[j] = flow.across[j].conjugate() * (1 / size if size > DEAD else 0.0)
         duals.slope[j] = duals.curvature[j] = 0
-    for d in range(len(draws.port)):
-        m = np.sqrt(max(squared(flow.across[draws.port[d]]), DEAD)) * draws.per_rated[d]
+    for d in range(len(devices.port)):
+        m = np.sqrt(max(squared(flow.across[devices.port[d]]), DEAD)) * devices.per_rated[d]
         row, rated = flow.piece[d], flow.rated[d]
         first = complex(rated.real * slope(laws, row, ACTIVE, m), rated.imag * slope(laws, row, REACTIVE, m))
         second = complex(rated.real * bend(laws, row, ACTIVE, m), rated.imag * bend(laws, row, REACTIVE, m))
@@ -63,9 +63,9 @@ def linearize_ports(network: Network, flow: Flow, duals: Duals) -> None:
 
 @in_place
 def add_derivatives(network: Network, duals: Duals, d: int, m: float, first: complex, second: complex) -> None:
-    """Add to its port those of draw d's power, given in its voltage over the rated one."""
-    j, per_m = network.draws.port[d], 1 / m
-    rate = 0.5 * network.draws.per_rated[d] ** 2 * per_m
+    """Add to its port those of device port d's power, given in its voltage over the rated one."""
+    j, per_m = network.devices.port[d], 1 / m
+    rate = 0.5 * network.devices.per_rated[d] ** 2 * per_m
     duals.slope[j] += first * rate
     duals.curvature[j] += (second - first * per_m) * (rate * rate)
 

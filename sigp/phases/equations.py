@@ -5,7 +5,6 @@ So the factors need not be accurate, which with a switch of a micro-ohm they can
 
 import numpy as np
 
-from sigp.compiling import in_place
 from sigp.numerics.vectors import clear, copy
 from sigp.phases import kkt
 from sigp.phases.duals import converge_duals, linearize_ports
@@ -18,6 +17,7 @@ from sigp.phases.response import read_response
 from sigp.phases.state import State
 from sigp.solver import equations
 from sigp.solver.problem import IMPORT, LOSSES, Problem, loss_weight
+from sigp.support.compiling import in_place
 
 # A pivot of the admittance matrix that is under both of these, in per unit and beside its entry, is a transformer's
 # stray admittance or a line's charging.
@@ -64,7 +64,7 @@ def _converge(state: State, problem: Problem, tolerance: float, whole: bool) -> 
     while sound and not free and choose_pieces(state, problem):
         sound = converge(network, flow, tolerance, np.nan)
     for r in range(len(value) - 1):
-        wanted = whole or quantities.eager[r] or quantities.watched[r] or quantities.watched[len(value) + r]
+        wanted = whole or quantities.eager[r] or quantities.monitored[r] or quantities.monitored[len(value) + r]
         state.phasors[r] = row_times(state.gauges.rows, r, flow.voltage) if wanted else np.nan
         value[r] = squared(state.phasors[r])
     problem.totals[IMPORT], problem.totals[LOSSES] = imported(network, flow.voltage), losses(network, flow)
@@ -115,7 +115,7 @@ def _seed_export(state: State) -> None:
 
 @equations.solve_duals.answer(State)
 def _solve_duals(state: State, problem: Problem, tolerance: float) -> float:
-    network, flow, duals, draws = state.network, state.flow, state.duals, state.network.draws
+    network, flow, duals, devices = state.network, state.flow, state.duals, state.network.devices
     constraints, inverters, of_ports = problem.constraints, problem.inverters, problem.objective[LOSSES]
     linearize_ports(network, flow, duals)
     round_kinks(state, problem)
@@ -127,9 +127,9 @@ def _solve_duals(state: State, problem: Problem, tolerance: float) -> float:
     change = converge_duals(network, flow, duals, of_ports, tolerance)
     for i in range(len(inverters.p)):
         inverters.price_p[i] = inverters.price_q[i] = 0.0
-        for d in range(state.first_draw[i], state.first_draw[i + 1]):
-            m = np.sqrt(squared(flow.across[draws.port[d]])) * draws.per_rated[d]
-            price = draws.share[d] * (duals.at_port[draws.port[d]] - of_ports)
+        for d in range(state.first_port[i], state.first_port[i + 1]):
+            m = np.sqrt(squared(flow.across[devices.port[d]])) * devices.per_rated[d]
+            price = devices.share[d] * (duals.at_port[devices.port[d]] - of_ports)
             inverters.price_p[i] += price.real * factor(network.laws, flow.piece[d], ACTIVE, m)
             inverters.price_q[i] -= price.imag * factor(network.laws, flow.piece[d], REACTIVE, m)
     return change

@@ -7,7 +7,6 @@ steps settle, and stops them from going back and forth (Chan, Golub and Mulet, 1
 
 import numpy as np
 
-from sigp.compiling import in_place, inlined
 from sigp.numerics.vectors import copy
 from sigp.phases.duals import add_derivatives
 from sigp.phases.flow.laws import ACTIVE, REACTIVE, UP_TO, piece_at, slope
@@ -15,6 +14,7 @@ from sigp.phases.flow.sparse import row_times
 from sigp.phases.flow.sweeps import JUMP_REACH, converge, squared, sweep
 from sigp.phases.state import State
 from sigp.solver.problem import CURTAILMENT, Problem
+from sigp.support.compiling import in_place, inlined
 
 _NARROWEST = 1e-6  # in per unit
 _INSIDE = 1e-5  # a kink this near to a limit counts as on it
@@ -29,14 +29,14 @@ def _width(problem: Problem) -> float:
 
 @in_place
 def follow_kinks(state: State, problem: Problem, dual_reach: float) -> None:
-    """After a step, or with no reach at a new start: find each draw's nearest kink, and move its dual."""
-    draws, laws, kinks, width = state.network.draws, state.network.laws, state.kinks, _width(problem)
-    for d in range(len(draws.port)):
+    """After a step, or with no reach at a new start: find each device port's nearest kink, and move its dual."""
+    devices, laws, kinks, width = state.network.devices, state.network.laws, state.kinks, _width(problem)
+    for d in range(len(devices.port)):
         m, piece = (
-            np.sqrt(squared(state.flow.across[draws.port[d]])) * draws.per_rated[d],
+            np.sqrt(squared(state.flow.across[devices.port[d]])) * devices.per_rated[d],
             np.int64(state.flow.piece[d]),
         )
-        below = piece - (piece > draws.law[d] and m - laws[piece - 1, UP_TO] < laws[piece, UP_TO] - m)
+        below = piece - (piece > devices.law[d] and m - laws[piece - 1, UP_TO] < laws[piece, UP_TO] - m)
         here, before, dual = m - laws[below, UP_TO], kinks.distance[d], kinks.dual[d]
         if below != kinks.below[d] or not abs(here) < 0.1:
             dual = np.sign(here)
@@ -51,10 +51,16 @@ def follow_kinks(state: State, problem: Problem, dual_reach: float) -> None:
 @in_place
 def round_kinks(state: State, problem: Problem) -> None:
     """Add what the rounding changes to the ports' derivatives."""
-    draws, laws, flow, kinks, width = state.network.draws, state.network.laws, state.flow, state.kinks, _width(problem)
+    devices, laws, flow, kinks, width = (
+        state.network.devices,
+        state.network.laws,
+        state.flow,
+        state.kinks,
+        _width(problem),
+    )
     kinks.rounded[0] = False
-    for d in range(len(draws.port)):
-        m, below = np.sqrt(squared(flow.across[draws.port[d]])) * draws.per_rated[d], kinks.below[d]
+    for d in range(len(devices.port)):
+        m, below = np.sqrt(squared(flow.across[devices.port[d]])) * devices.per_rated[d], kinks.below[d]
         edge, side = laws[below, UP_TO], 1.0 if flow.piece[d] > below else -1.0
         if (side * (m - edge) > _REACH * width and side * kinks.dual[d] > 0.99) or not _may_pass(
             state, problem, d, edge
@@ -63,7 +69,7 @@ def round_kinks(state: State, problem: Problem) -> None:
         active = slope(laws, below + 1, ACTIVE, edge) - slope(laws, below, ACTIVE, edge)
         reactive = slope(laws, below + 1, REACTIVE, edge) - slope(laws, below, REACTIVE, edge)
         half = 0.5 * complex(flow.rated[d].real * active, flow.rated[d].imag * reactive)
-        if (state.duals.at_port[draws.port[d]] * half).real > 0:
+        if (state.duals.at_port[devices.port[d]] * half).real > 0:
             per_radius, kinks.rounded[0] = 1 / np.sqrt((m - edge) ** 2 + width * width), True
             rise = (m - edge) * per_radius
             add_derivatives(
@@ -73,7 +79,7 @@ def round_kinks(state: State, problem: Problem) -> None:
 
 @in_place
 def _may_pass(state: State, problem: Problem, d: int, m: float) -> bool:
-    """Whether the limits let draw d pass this voltage."""
+    """Whether the limits let device port d pass this voltage."""
     r, bound = state.gauges.of_device[d], problem.quantities.bound
     if r < 0 or m == np.inf:
         return m < np.inf
@@ -93,19 +99,19 @@ def choose_pieces(state: State, problem: Problem) -> bool:
 
     Returns whether any piece has changed.
     """
-    draws, flow, flips, bound, changed = (
-        state.network.draws,
+    devices, flow, flips, bound, changed = (
+        state.network.devices,
         state.flow,
         state.kinks.flips,
         problem.quantities.bound,
         False,
     )
-    for d in range(len(draws.port)):
-        m, r = np.sqrt(squared(flow.across[draws.port[d]])) * draws.per_rated[d], state.gauges.of_device[d]
+    for d in range(len(devices.port)):
+        m, r = np.sqrt(squared(flow.across[devices.port[d]])) * devices.per_rated[d], state.gauges.of_device[d]
         if r >= 0:
             low, high = np.sqrt(max(-bound[len(state.phasors) + r], 0.0)), np.sqrt(bound[r])
             m = min(max(m, (low + _INSIDE) * state.gauges.per_row[d]), (high - _INSIDE) * state.gauges.per_row[d])
-        piece = piece_at(state.network.laws, draws.law[d], m)
+        piece = piece_at(state.network.laws, devices.law[d], m)
         if piece != flow.piece[d] and flips[d]:
             flow.piece[d], flips[d], changed = piece, flips[d] - 1, True
     return changed
@@ -115,10 +121,10 @@ def guard_other_flows(state: State, problem: Problem, tolerance: float) -> None:
     """See `equations.guard_other_flows`. They are the one from idle, and those in which every device near a jump is
     above it, or below it. Relaxed limits promise less, and count only the first."""
     quantities, trial, rows = problem.quantities, state.trial, len(state.phasors)
-    for lean in range(state.jumps * (1 if problem.objective[CURTAILMENT] else 3)):
-        copy(state.flow.voltage if lean else state.flow.idle, trial.voltage)
+    for bias in range(state.jumps * (1 if problem.objective[CURTAILMENT] else 3)):
+        copy(state.flow.voltage if bias else state.flow.idle, trial.voltage)
         copy(state.flow.rated, trial.rated)
-        differs = sweep(state.network, trial, (0.0, JUMP_REACH, -JUMP_REACH)[lean]) > 2 * tolerance
+        differs = sweep(state.network, trial, (0.0, JUMP_REACH, -JUMP_REACH)[bias]) > 2 * tolerance
         for r in range(rows - 1 if differs and converge(state.network, trial, tolerance, 0.0) else 0):
             rise = squared(row_times(state.gauges.rows, r, trial.voltage)) - quantities.value[r]
             if abs(rise) > 20 * tolerance:

@@ -15,7 +15,6 @@ A real 2 by 2 block is written as the pair (h, k) of the map x -> h x + k conj(x
 
 import numpy as np
 
-from sigp.compiling import in_place, inlined
 from sigp.numerics.blocks import (
     BLOCK,
     dot_four,
@@ -34,6 +33,7 @@ from sigp.phases.state import State
 from sigp.solver.algebra import times
 from sigp.solver.newton import comply
 from sigp.solver.problem import LOSSES, Problem, loss_weight
+from sigp.support.compiling import in_place, inlined
 
 _MOST_DAMPING = 1e5
 _POLISHING = 1e-10  # an accuracy that the factors alone do not give
@@ -54,8 +54,8 @@ def factor_kkt(state: State, problem: Problem, least: float) -> None:
 
     With none asked for, they are for a response, which needs the prices of loads and generators too.
     """
-    draws = state.network.draws
-    for d in range(draws.first_inverter, draws.first_generator) if least else range(len(draws.port)):
+    devices = state.network.devices
+    for d in range(devices.first_inverter, devices.first_generator) if least else range(len(devices.port)):
         fill_price_rows(state, d, problem.objective[LOSSES])
     damping = least
     while True:
@@ -146,23 +146,23 @@ def _add_product(state: State, rows: Rows, one: int, other: int, h: complex, k: 
 
 @in_place
 def fill_price_rows(state: State, d: int, of_ports: float) -> None:
-    """Draw d's. The prices are share Re(f (c - t)), where f is the law's active value, and j times its reactive."""
-    draws, laws, j = state.network.draws, state.network.laws, state.network.draws.port[d]
+    """Device port d's prices are share Re(f (c - t)), where f is the law's active value, or j times its reactive."""
+    devices, laws, j = state.network.devices, state.network.laws, state.network.devices.port[d]
     u, c, per_u, row = state.flow.across[j], state.duals.at_port[j], state.duals.inverse[j], state.flow.piece[d]
-    m = np.sqrt(squared(u)) * draws.per_rated[d] + 1e-30
-    for at, curve, share in ((8 * d, ACTIVE, complex(draws.share[d])), (8 * d + 4, REACTIVE, 1j * draws.share[d])):
+    m = np.sqrt(squared(u)) * devices.per_rated[d] + 1e-30
+    for at, curve, share in ((8 * d, ACTIVE, complex(devices.share[d])), (8 * d + 4, REACTIVE, 1j * devices.share[d])):
         by_dual = share * factor(laws, row, curve, m) * per_u
-        rise = (share * (c - of_ports)).real * slope(laws, row, curve, m) * draws.per_rated[d] ** 2 / m
+        rise = (share * (c - of_ports)).real * slope(laws, row, curve, m) * devices.per_rated[d] ** 2 / m
         by_voltage = rise * u.conjugate() - c * by_dual
         put_four(state.price_rows, at, (by_voltage.real, -by_voltage.imag, by_dual.real, -by_dual.imag))
 
 
 @in_place
 def _add_inverters(state: State, problem: Problem) -> None:
-    ports, port, inverters, rows = state.network.ports, state.network.draws.port, problem.inverters, state.price_rows
+    ports, port, inverters, rows = state.network.ports, state.network.devices.port, problem.inverters, state.price_rows
     for i in range(len(inverters.p)):
         compliance = inverters.compliance[i, 0], inverters.compliance[i, 1], inverters.compliance[i, 2]
-        ends = range(2 * state.first_draw[i], 2 * state.first_draw[i + 1])
+        ends = range(2 * state.first_port[i], 2 * state.first_port[i + 1])
         for one in ends:
             for other in ends:
                 a, b = ports[port[one // 2], one % 2], ports[port[other // 2], other % 2]
@@ -177,7 +177,7 @@ def _add_inverters(state: State, problem: Problem) -> None:
 def solve_step(state: State, problem: Problem, whole: float) -> None:
     """See `equations.solve_step`."""
     constraints, inverters, rows, step = problem.constraints, problem.inverters, state.gauges.rows, state.step
-    ports, port = state.network.ports, state.network.draws.port
+    ports, port = state.network.ports, state.network.devices.port
     clear(step)
     for n in range(0 if whole else len(state.cost)):
         step[4 * n], step[4 * n + 1] = -state.cost[n].real, state.cost[n].imag
@@ -189,7 +189,7 @@ def solve_step(state: State, problem: Problem, whole: float) -> None:
             step[4 * rows.column[entry] + 1] += (rise * rows.value[entry]).imag
     for i in range(len(inverters.p)):
         p, q = comply(problem, i, whole * inverters.price_p[i], whole * inverters.price_q[i])
-        for d in range(state.first_draw[i], state.first_draw[i + 1]):
+        for d in range(state.first_port[i], state.first_port[i + 1]):
             for end, unit in ((ports[port[d], 0], -inverters.unit[i]), (ports[port[d], 1], inverters.unit[i])):
                 subtract_rows(step, 4 * np.int64(end), (unit * p, unit * q), state.price_rows, 8 * d)
     if len(state.matrix) and problem.accuracy[0] < _POLISHING:
@@ -206,7 +206,7 @@ def solve_step(state: State, problem: Problem, whole: float) -> None:
         constraints.change[j] = constraints.sign[j] * (gauge_slope(state, r) * change).real
     for i in range(len(inverters.p)):
         p = q = 0.0
-        for d in range(state.first_draw[i], state.first_draw[i + 1]):
+        for d in range(state.first_port[i], state.first_port[i + 1]):
             across = step_across(state, port[d])
             p += dot_four(across, four(state.price_rows, 8 * d, 1))
             q += dot_four(across, four(state.price_rows, 8 * d + 4, 1))

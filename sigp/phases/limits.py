@@ -14,7 +14,7 @@ from sigp.grid.limits import Limits
 from sigp.phases.flow.network import Reduced, Terms, as_terms
 from sigp.phases.flow.sparse import Rows
 from sigp.solver.problem import FULL_CURRENT, Limited
-from sigp.structs import Struct
+from sigp.support.structs import Struct
 
 _STIFFEST = 1e6  # a larger weight would drown the network's own curvature in rounding error
 _SAME = 11  # rows that agree to this many digits are one

@@ -25,7 +25,7 @@ def solve_linearized(network: Network, posed: Posed, theta: np.ndarray) -> np.nd
     The unknowns are the changes of the voltages and of the setpoints. The node equations and the limits are linear in
     them, and the import is too, but for the curvature of the losses.
     """
-    capability, draws, nodes = network.capability, network.draws, len(network.norton) - 2
+    capability, devices, nodes = network.capability, network.devices, len(network.norton) - 2
     count, flow, ports = len(capability.rating), empty_flow(network), empty_duals(network)
     pv = theta[2 * network.loads :][:count] / network.base_kva
     clip_to_capability(start := np.r_[pv, 0 * pv], pv, capability)
@@ -38,8 +38,8 @@ def solve_linearized(network: Network, posed: Posed, theta: np.ndarray) -> np.nd
     ends, admittance, per_u = incidence(network), network.pattern.matrix(flow.matrix), ports.inverse
     h, k = ports.slope.conj() - flow.folded, (ports.slope * flow.across.conj() * per_u - flow.power * per_u**2).conj()
     jacobian = _as_real(admittance + ends @ diags_array(h) @ ends.T, ends @ diags_array(k) @ ends.T)
-    own = slice(draws.first_inverter, draws.first_generator)
-    currents = (draws.share * per_u.conj()[draws.port])[own], (draws.port[own], draws.owner[own])
+    own = slice(devices.first_inverter, devices.first_generator)
+    currents = (devices.share * per_u.conj()[devices.port])[own], (devices.port[own], devices.owner[own])
     injected = _as_real(csr_array((nodes, count)), ends @ csr_array(currents, (len(per_u), count)))
 
     source, gauges = network.source.matrix(nodes + 2), posed.gauges.rows.matrix(nodes + 2)

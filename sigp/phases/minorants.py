@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sigp.compiling import in_place
 from sigp.phases.flow.laws import ACTIVE, REACTIVE, UP_TO, bend, factor, piece_at, slope
+from sigp.support.compiling import in_place
 
 _ROUNDING = 1e-12  # of a law's value: a smaller jump between two pieces is none
 

@@ -15,8 +15,8 @@ from sigp.phases import equations  # noqa: F401 (it answers the solver)
 from sigp.phases.flow.conversion import per_unit
 from sigp.phases.flow.laws import ACTIVE, REACTIVE, values_at
 from sigp.phases.limits import pose_limits
-from sigp.phases.meter import Meter
 from sigp.phases.powerflow import solve_flow
+from sigp.phases.sensors import Reader
 from sigp.phases.state import build_state
 from sigp.phases.targets import Targets
 from sigp.solver.problem import FULL_CURRENT, LOSSES, TIE_COST, pose
@@ -55,8 +55,8 @@ class CircuitPhysics:
     def prepare(self) -> None:
         self._exact  # noqa: B018
 
-    def meter(self, sensors: Sensors) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        return Meter(self._circuit, self._reduced, sensors)
+    def reader(self, sensors: Sensors) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        return Reader(self._circuit, self._reduced, sensors)
 
     def solve(self, theta: np.ndarray, targets: tuple[str, ...] | None, jacobian: bool) -> Solution:
         names, converged = self._circuit.setpoint_names if targets is None else targets, self._exact.problem.converged
@@ -127,10 +127,10 @@ class CircuitPhysics:
         per_ampere = 2 * base * FULL_CURRENT * upper[voltages:-1] / limited.max_a
         found["current"] = np.bincount(limited.branch, per_ampere, len(circuit.branches))[1:]
 
-        draws, loads = state.network.draws, slice(state.network.draws.first_inverter)
-        price = (draws.share * (state.duals.at_port[draws.port] - problem.objective[LOSSES]))[loads]
-        m = (abs(state.flow.across[draws.port]) * draws.per_rated)[loads]
+        devices, loads = state.network.devices, slice(state.network.devices.first_inverter)
+        price = (devices.share * (state.duals.at_port[devices.port] - problem.objective[LOSSES]))[loads]
+        m = (abs(state.flow.across[devices.port]) * devices.per_rated)[loads]
         for name, curve, part in (("balance_p", ACTIVE, price.real), ("balance_q", REACTIVE, -price.imag)):
             drawn = values_at(state.network.laws, state.flow.piece[loads], curve, m)
-            found[name] = np.bincount(draws.owner[loads], part * drawn, state.network.loads)
+            found[name] = np.bincount(devices.owner[loads], part * drawn, state.network.loads)
         return found | edge_duals(problem, problem.inverters.shape)

@@ -17,7 +17,6 @@ changes no eigenvalue's sign, and keeps the large numbers 1 / e_j from cancellin
 
 import numpy as np
 
-from sigp.compiling import in_place
 from sigp.grid.limits import UNLIMITED_PU
 from sigp.phases.flow.laws import ACTIVE, REACTIVE, factor
 from sigp.phases.flow.sparse import Pattern, Rows
@@ -26,6 +25,7 @@ from sigp.phases.kkt import block_of, import_weight
 from sigp.phases.minorants import largest_current, least_curvature
 from sigp.phases.state import Proof, State
 from sigp.solver.problem import Problem
+from sigp.support.compiling import in_place
 
 _STRAY = 1e-3  # in per unit: the most that the pivot of a part without a ground may be
 _ROUNDING = 1e-9  # a determinant that cancels further than this has no sign to rely on
@@ -48,22 +48,22 @@ def nonconvexity(state: State, problem: Problem, theta: np.ndarray, room: float)
 @in_place
 def bound_laws(state: State, problem: Problem) -> bool:
     """Fill `reach` and `curvature`. False if a law has no quadratic below it here."""
-    network, flow, draws, proof = state.network, state.flow, state.network.draws, state.proof
+    network, flow, devices, proof = state.network, state.flow, state.network.devices, state.proof
     stated, rows = problem.quantities.stated, len(state.phasors)
     if not keeps_its_pieces(network, flow):
         return False
     for j in range(len(network.ports)):
         proof.reach[j], proof.curvature[j] = np.sqrt(squared(flow.power[j] * state.duals.inverse[j])), 0.0
-    for d in range(len(draws.port)):
-        j, law, per_rated, rated = draws.port[d], draws.law[d], draws.per_rated[d], flow.rated[d]
+    for d in range(len(devices.port)):
+        j, law, per_rated, rated = devices.port[d], devices.law[d], devices.per_rated[d], flow.rated[d]
         if squared(flow.across[j]) <= DEAD:
             continue
         m, c, r = np.sqrt(squared(flow.across[j])) * per_rated, state.duals.at_port[j], state.gauges.of_device[d]
         low = np.sqrt(-stated[rows + r]) * state.gauges.per_row[d] if r >= 0 > stated[rows + r] else UNLIMITED_PU[0]
         high = np.sqrt(stated[r]) * state.gauges.per_row[d] if r >= 0 and stated[r] < np.inf else UNLIMITED_PU[1]
         low, high = min(low, m), max(high, m)
-        if draws.first_inverter <= d < draws.first_generator:
-            size, curvature = draws.share[d] * network.capability.rating[draws.owner[d]], 0.0
+        if devices.first_inverter <= d < devices.first_generator:
+            size, curvature = devices.share[d] * network.capability.rating[devices.owner[d]], 0.0
             if (
                 factor(network.laws, flow.piece[d], ACTIVE, m) != 1
                 or factor(network.laws, flow.piece[d], REACTIVE, m) != 1

@@ -2,27 +2,27 @@
 
 import numpy as np
 
-from sigp.compiling import in_place, inlined
 from sigp.numerics.blocks import dot_four, four
 from sigp.phases.flow.network import Terms
 from sigp.phases.flow.sparse import Rows, row_times
 from sigp.phases.kkt import import_weight, step_across
 from sigp.phases.state import State
 from sigp.solver.problem import Problem
+from sigp.support.compiling import in_place, inlined
 
 
 def read_response(state: State, problem: Problem, theta: np.ndarray, slopes: np.ndarray) -> None:
     """See `equations.read_response`."""
-    network, draws, per_kw = state.network, state.network.draws, 1 / state.network.base_kva
-    for d in range(draws.first_inverter):
-        across = step_across(state, draws.port[d])
-        slopes[draws.owner[d]] += per_kw * dot_four(across, four(state.price_rows, 8 * d, 1))
-        slopes[network.loads + np.int64(draws.owner[d])] += per_kw * dot_four(
+    network, devices, per_kw = state.network, state.network.devices, 1 / state.network.base_kva
+    for d in range(devices.first_inverter):
+        across = step_across(state, devices.port[d])
+        slopes[devices.owner[d]] += per_kw * dot_four(across, four(state.price_rows, 8 * d, 1))
+        slopes[network.loads + np.int64(devices.owner[d])] += per_kw * dot_four(
             across, four(state.price_rows, 8 * d + 4, 1)
         )
-    for n, d in enumerate(draws.given.place):
-        price = four(state.price_rows, 8 * np.int64(d) + 4 * (draws.given.value[n].imag != 0), 1)
-        slopes[draws.given.source[n]] -= per_kw * dot_four(step_across(state, draws.port[d]), price)
+    for n, d in enumerate(devices.given.place):
+        price = four(state.price_rows, 8 * np.int64(d) + 4 * (devices.given.value[n].imag != 0), 1)
+        slopes[devices.given.source[n]] -= per_kw * dot_four(step_across(state, devices.port[d]), price)
     _add_settings(state, theta, slopes)
     for j in range(problem.constraints.edges, problem.constraints.count[0]):
         _add_gauge(state, problem, j, theta, slopes)

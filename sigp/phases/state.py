@@ -10,7 +10,7 @@ from sigp.phases.flow.laws import has_jumps
 from sigp.phases.flow.network import Network
 from sigp.phases.flow.sweeps import Flow, empty_flow
 from sigp.phases.limits import Gauges
-from sigp.structs import Struct
+from sigp.support.structs import Struct
 
 
 class Proof(Struct):
@@ -30,7 +30,7 @@ class Proof(Struct):
 
 
 class Kinks(Struct):
-    """By draw; see `kinks`.
+    """By device port; see `kinks`.
 
     Attributes:
         below: The piece of its law under its nearest kink.
@@ -65,8 +65,8 @@ class State(Struct):
         pinned: The nodes that stand for the common voltage of a part without a ground. It moves no port.
         step: By node, the change of its voltage and of its dual; see `kkt`.
         cost: By node, the seed of a cost whose effect a response is to show.
-        price_rows: By draw, how the prices of its device's active and reactive power follow the step; two rows of four.
-        first_draw: Inverter i has the draws `first_draw[i]` to `first_draw[i + 1]`.
+        price_rows: By device port, how the prices of its device's p and q follow the step; two rows of four.
+        first_port: Inverter i has the device ports `first_port[i]` to `first_port[i + 1]`.
         kinks: Those of the devices' laws.
         damping: What the last factors needed, shape (1,).
         jumps: Whether any law jumps, so that the same setpoints may have several power flows.
@@ -87,7 +87,7 @@ class State(Struct):
     step: np.ndarray
     cost: np.ndarray
     price_rows: np.ndarray
-    first_draw: np.ndarray
+    first_port: np.ndarray
     kinks: Kinks
     damping: np.ndarray
     jumps: int
@@ -97,10 +97,10 @@ class State(Struct):
 
 def build_state(network: Network, gauges: Gauges, *, exact: bool) -> State:
     """One for each thread."""
-    flow, draws, nodes = empty_flow(network), network.draws, len(network.norton) - 2
+    flow, devices, nodes = empty_flow(network), network.devices, len(network.norton) - 2
     own = {name: getattr(flow, name).copy() for name in ("voltage", "across", "power", "rated", "piece")}
-    owners = draws.owner[draws.first_inverter : draws.first_generator]
-    blocks, laws = nodes + len(network.pattern.later), draws.law.astype(int)
+    owners = devices.owner[devices.first_inverter : devices.first_generator]
+    blocks, laws = nodes + len(network.pattern.later), devices.law.astype(int)
     return State(
         network=network,
         gauges=replace(gauges, rows=replace(gauges.rows, value=gauges.fixed.copy())),
@@ -114,8 +114,8 @@ def build_state(network: Network, gauges: Gauges, *, exact: bool) -> State:
         pinned=np.zeros(nodes, bool),
         step=np.zeros(4 * (nodes + 2)),
         cost=np.zeros(nodes, complex),
-        price_rows=np.zeros(8 * len(draws.port)),
-        first_draw=draws.first_inverter + np.searchsorted(owners, np.arange(len(network.capability.rating) + 1)),
+        price_rows=np.zeros(8 * len(devices.port)),
+        first_port=devices.first_inverter + np.searchsorted(owners, np.arange(len(network.capability.rating) + 1)),
         kinks=Kinks.zeros(len(laws), below=laws, flips=0 * laws, rounded=np.zeros(1, bool), free=np.ones(1, bool)),
         damping=np.zeros(1),
         jumps=has_jumps(network.laws),

@@ -13,7 +13,7 @@ from sigp.control.telemetry import reading_names
 from sigp.opf.powerflow import power_flow, uncontrolled, within_capability
 from sigp.report.metrics import Run
 from sigp.report.strategies import Probe, run_on_model, run_on_plant
-from sigp.storage import PathLike
+from sigp.support.storage import PathLike
 
 
 class ClosedLoop:

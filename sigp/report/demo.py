@@ -15,7 +15,7 @@ from sigp.report.evaluation import evaluate
 from sigp.report.metrics import relative_error
 from sigp.report.plots import plot_setpoints
 from sigp.report.timing import timed
-from sigp.storage import replacing
+from sigp.support.storage import replacing
 from sigp.surrogate.settings import Method
 from sigp.surrogate.training import train
 

@@ -34,7 +34,7 @@ from sigp.report.plots import STRATEGIES, Traces
 from sigp.report.remarks import Remarks
 from sigp.report.strategies import Probe, Strategy, run_on_model, run_on_plant
 from sigp.report.timing import time_bare_solver, timed
-from sigp.storage import PathLike, replacing
+from sigp.support.storage import PathLike, replacing
 from sigp.surrogate.model import Model, are_uncertain
 from sigp.surrogate.selection import even_rows
 

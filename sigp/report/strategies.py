@@ -14,7 +14,7 @@ from sigp.grid.results import PowerFlow
 from sigp.opf.powerflow import power_flow, uncontrolled
 from sigp.report.metrics import Run
 from sigp.report.timing import timed
-from sigp.storage import PathLike
+from sigp.support.storage import PathLike
 
 Strategy = Callable[[np.ndarray], tuple[np.ndarray, str]]  # from an instant to setpoints and a status
 Probe = Callable[[np.ndarray, np.ndarray], PowerFlow]  # the feeder's state at an instant, under some setpoints

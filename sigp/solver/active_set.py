@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from sigp.compiling import in_place
 from sigp.numerics.vectors import add_multiple
 from sigp.solver.equations import advance
 from sigp.solver.faces import follow_the_sun, is_cornered, land
@@ -16,6 +15,7 @@ from sigp.solver.limits import admit_broken, breaks, follow_soft, measure_limits
 from sigp.solver.newton import factor, inject, longest_move, solve
 from sigp.solver.optimality import allowed_gap, foresee_other_flows, is_optimal, margin
 from sigp.solver.problem import Problem, loss_weight
+from sigp.support.compiling import in_place
 
 _STIFF_EDGE = 1e8  # the weight that holds an active edge
 _LARGEST_DUAL_STEP = 1.0  # a limit that no free inverter can mend would ask for an infinite one

@@ -1,6 +1,6 @@
 """Algebra in two and three dimensions, on tuples, which compiled code keeps in registers."""
 
-from sigp.compiling import inlined
+from sigp.support.compiling import inlined
 
 Pair = tuple[float, float]
 Triple = tuple[float, float, float]  # a vector; or a symmetric 2 by 2 matrix, as (pp, pq, qq)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sigp.compiling import dispatched
 from sigp.solver.problem import Problem
+from sigp.support.compiling import dispatched
 
 
 @dispatched

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sigp.compiling import in_place
 from sigp.grid.capability import clip, reactive_range, region_of, rest_of
 from sigp.solver.limits import JOINING
 from sigp.solver.problem import ARC, BOTTOM, TOP, Problem
+from sigp.support.compiling import in_place
 
 TOUCHING = 1e-6  # of the rating
 _RESISTANCE = 1e-3  # in per unit: no more than an inverter's line has

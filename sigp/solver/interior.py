@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from sigp.compiling import in_place, inlined
 from sigp.grid.capability import reactive_range, region_of
 from sigp.numerics.vectors import add_multiple, clear
 from sigp.solver.equations import advance, flat_start, solve_flow
 from sigp.solver.faces import measure_edges, net_duals
-from sigp.solver.limits import breaks, excess_of, follow_soft, measure_limits, watch
+from sigp.solver.limits import breaks, excess_of, follow_soft, measure_limits, monitor
 from sigp.solver.newton import factor, inject, longest_move, solve
 from sigp.solver.optimality import allowed_gap, foresee_other_flows, is_optimal, is_refuted, margin, priced_excess
 from sigp.solver.problem import CURTAILMENT, TOP, Barrier, Constraints, Problem, loss_weight
+from sigp.support.compiling import in_place, inlined
 
 STATIONARY, REFUTED, LOST = range(3)  # how a search ends: at an optimum, with no feasible point in reach, or neither
 
 _WARM_BARRIER, _COLD_BARRIER, _LARGEST_BARRIER = 1e-3, 0.03, 0.1
-_NEAR = 0.03  # a limit with less slack is watched: 0.015 pu, or a loading of 84 %
+_NEAR = 0.03  # a limit with less slack is monitored: 0.015 pu, or a loading of 84 %
 _ROOM = 1e-9  # of the rating: with no sun, 0 <= p <= 0 has no interior but for this
 _LARGEST_MARGIN = 1e-7
 _PROXIMITY = 1e-5
@@ -127,7 +127,7 @@ def _centre(problem: Problem, j: int, barrier: float) -> None:
 
 @in_place
 def _measure(problem: Problem, inside: float, barrier: float) -> float:
-    """Fill every excess, with its room, and watch the limits that have come near. Returns the hard limits' worst."""
+    """Fill every excess, with its room, and monitor the limits that have come near. Returns the hard limits' worst."""
     quantities, constraints, worst = problem.quantities, problem.constraints, 0.0
     measure_edges(problem)
     measure_limits(problem)
@@ -135,8 +135,8 @@ def _measure(problem: Problem, inside: float, barrier: float) -> float:
         excess = excess_of(quantities, limit, quantities.bound)
         if excess > -_NEAR * quantities.eager[limit]:
             worst = max(worst, excess)
-            if not quantities.watched[limit]:
-                _centre(problem, watch(problem, limit), barrier)
+            if not quantities.monitored[limit]:
+                _centre(problem, monitor(problem, limit), barrier)
     for j in range(constraints.count[0]):
         constraints.excess[j] += -_ROOM if j < constraints.edges else inside
     return worst

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sigp.compiling import in_place, inlined
 from sigp.solver.problem import CURTAILMENT, Constraints, Problem, Quantities
+from sigp.support.compiling import in_place, inlined
 
 JOINING = 1e-30  # the dual of a constraint that is active, and has no price yet
 
@@ -26,7 +26,7 @@ def breaks(quantities: Quantities, bound: np.ndarray, tolerance: float) -> bool:
 
 @in_place
 def measure_limits(problem: Problem) -> None:
-    """Fill the watched limits' excess."""
+    """Fill the monitored limits' excess."""
     quantities, constraints = problem.quantities, problem.constraints
     for j in range(constraints.edges, constraints.count[0]):
         value = constraints.sign[j] * quantities.value[constraints.row[j]]
@@ -45,15 +45,15 @@ def follow_soft(constraints: Constraints) -> None:
 
 
 @in_place
-def watch(problem: Problem, limit: int) -> int:
+def monitor(problem: Problem, limit: int) -> int:
     """Make a limit one of the constraints, unless it is. Returns its place among them."""
     quantities, constraints, rows = problem.quantities, problem.constraints, len(problem.quantities.value)
-    if quantities.watched[limit]:
+    if quantities.monitored[limit]:
         j = constraints.edges
         while constraints.limit[j] != limit:
             j += 1
         return j
-    j, quantities.watched[limit] = constraints.count[0], True
+    j, quantities.monitored[limit] = constraints.count[0], True
     constraints.count[0] += 1
     constraints.limit[j], constraints.row[j], constraints.sign[j] = limit, limit % rows, 1 - 2 * (limit // rows % 2)
     constraints.excess[j] = constraints.sign[j] * quantities.value[limit % rows] - quantities.bound[limit]
@@ -69,15 +69,15 @@ def hard_ceiling(problem: Problem) -> float:
 
 
 @in_place
-def unwatch_idle(problem: Problem) -> None:
+def drop_idle(problem: Problem) -> None:
     """Drop the limits that are no longer in force, and the hard ones that have no dual."""
     quantities, constraints, kept = problem.quantities, problem.constraints, problem.constraints.edges
     for j in range(constraints.edges, constraints.count[0]):
         limit = constraints.limit[j]
-        quantities.watched[limit] = (
+        quantities.monitored[limit] = (
             quantities.bound[limit] < np.inf and constraints.dual[j] + constraints.softness[j] > 0
         )
-        if quantities.watched[limit]:
+        if quantities.monitored[limit]:
             constraints.limit[kept], constraints.row[kept] = limit, constraints.row[j]
             constraints.sign[kept], constraints.dual[kept] = constraints.sign[j], constraints.dual[j]
             constraints.softness[kept] = constraints.softness[j]
@@ -101,5 +101,5 @@ def admit_broken(problem: Problem, tolerance: float) -> None:
                 worst[g] = limit
     for limit in worst:
         if limit >= 0:
-            j = watch(problem, limit)
+            j = monitor(problem, limit)
             dual[j] = max(dual[j], JOINING)

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from sigp.compiling import in_place, inlined
 from sigp.grid.capability import clip, region_of
 from sigp.solver import equations
 from sigp.solver.algebra import adjugate, plus, square, times
 from sigp.solver.problem import ARC, CURTAILMENT, Problem, loss_weight
+from sigp.support.compiling import in_place, inlined
 
 
 @in_place

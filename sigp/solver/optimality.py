@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from sigp.compiling import in_place, inlined
 from sigp.grid.capability import best_value, clip, region_of
 from sigp.solver import equations
 from sigp.solver.limits import breaks, measure_limits
 from sigp.solver.newton import inject
 from sigp.solver.problem import CURTAILMENT, IMPORT, LOSSES, Problem, loss_weight
+from sigp.support.compiling import in_place, inlined
 
 SWEEP_ERROR = 30  # what is left after a sweep is at most this times its change, or sweeps would not converge in time
 FINEST = 1e-11

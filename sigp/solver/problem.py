@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigp.compiling import inlined
 from sigp.grid.capability import Capability
 from sigp.grid.grid import Grid
 from sigp.grid.limits import ALLOWANCE_PU, ALLOWANCE_SHARE, Margins
 from sigp.grid.results import GAP_FLOOR_KW
-from sigp.structs import Struct
+from sigp.support.compiling import inlined
+from sigp.support.structs import Struct
 
 IMPORT, LOSSES, CURTAILMENT = range(3)  # the objective's terms
 ARC, TOP, BOTTOM = range(3)  # an inverter's first edges: its rating, its largest p, and p >= 0
@@ -34,7 +34,7 @@ class Limited(NamedTuple):
         max_a: Its limit.
         export_kw: The cap, or infinity.
         group: A number for each quantity. Those of one group tend to reach their limits together.
-        eager: Whether each is to be watched as it nears its limit. Any other lies between such, and rarely binds.
+        eager: Whether each is to be monitored as it nears its limit. Any other lies between such, and rarely binds.
         stiffest: The largest weight that the physics' factors can take.
         base_kva: The base of power.
     """
@@ -79,7 +79,7 @@ class Quantities(Struct):
         bound: Those in force, shape (4 R,).
         witness: The duals that last showed the limits to be out of reach, shape (2 R,).
         allowance: By how much more the root of each value, or the export, may break a limit that is broken anyway.
-        watched: Whether each limit is among the constraints.
+        monitored: Whether each limit is among the constraints.
         group: As in `Limited`.
         eager: Likewise.
         stiffest: Likewise.
@@ -94,7 +94,7 @@ class Quantities(Struct):
     bound: np.ndarray
     witness: np.ndarray
     allowance: np.ndarray
-    watched: np.ndarray
+    monitored: np.ndarray
     group: np.ndarray
     eager: np.ndarray
     stiffest: float
@@ -153,7 +153,7 @@ class Inverters(Struct):
 
 
 class Constraints(Struct):
-    """The inequalities that a step sees, as excesses: the inverters' edges, and then the limits that are watched.
+    """The inequalities that a step sees, as excesses: the inverters' edges, and then the limits that are monitored.
 
     A step gives each the dual `intercept + weight * change`. An edge's dual is a price, per unit of power.
 
@@ -293,7 +293,7 @@ def _quantities(limited: Limited) -> Quantities:
         witness=np.zeros(2 * rows),
         bound=np.r_[stated, np.full(2 * rows, np.inf)],
         allowance=_SPARE * allowance,
-        watched=np.zeros(4 * rows, dtype=bool),
+        monitored=np.zeros(4 * rows, dtype=bool),
         group=group.astype(np.uint32),
         eager=np.tile(limited.eager, 2),
         stiffest=limited.stiffest,

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from sigp.compiling import in_place
 from sigp.grid.capability import clip, region_of
 from sigp.numerics.vectors import clear, copy
 from sigp.solver.equations import flat_start, leave_branch, solve_duals, solve_flow
-from sigp.solver.limits import excess_of, unwatch_idle, watch
+from sigp.solver.limits import drop_idle, excess_of, monitor
 from sigp.solver.optimality import is_feasible, is_refuted
 from sigp.solver.problem import CURTAILMENT, IMPORT, Problem
+from sigp.support.compiling import in_place
 
 _IMPORT_WEIGHT = 1 / 200  # beside curtailment's 1
 # In import, per unit of the inverters' total rating: the price of the mean excess. Reactive power that moves a broken
@@ -35,7 +35,7 @@ def enforce_limits(problem: Problem) -> None:
         for limit in range(len(quantities.stated), len(quantities.bound)):
             quantities.bound[limit] = np.inf
     problem.objective[IMPORT], problem.objective[CURTAILMENT] = 1.0, 0.0
-    unwatch_idle(problem)
+    drop_idle(problem)
 
 
 @in_place
@@ -60,11 +60,11 @@ def relax_limits(grid: Any, problem: Problem) -> None:
             quantities.bound[limit] = _relaxed_bound(problem, limit) if sound else np.inf
             if limit != rows - 1 and quantities.eager[limit]:  # export is never lessened by burning power
                 quantities.bound[soft], moved = asked - _RAMP, moved + 1
-                if not quantities.watched[soft]:
-                    j = watch(problem, soft)
+                if not quantities.monitored[soft]:
+                    j = monitor(problem, soft)
                     constraints.softness[j] = constraints.ceiling[j] = constraints.dual[j] = 1.0
     copy(quantities.bound[: 2 * rows], quantities.posed)
-    unwatch_idle(problem)
+    drop_idle(problem)
     ceiling = _IMPORT_WEIGHT * _EXCESS_PRICE * max(rating, 1e-9) / max(moved, count)
     for j in range(constraints.edges, constraints.count[0]):
         if constraints.softness[j]:
@@ -124,10 +124,10 @@ def is_hopeless(grid: Any, problem: Problem) -> bool:
             worst, most = limit, excess
         if quantities.witness[limit]:
             together += quantities.witness[limit] * excess
-            watch(problem, limit)
+            monitor(problem, limit)
     if most == 0:
         return False
-    alone, dual, refuted = watch(problem, worst), constraints.dual, False
+    alone, dual, refuted = monitor(problem, worst), constraints.dual, False
     limits = range(constraints.edges, constraints.count[0])
     for j in limits:
         kept[j] = dual[j]

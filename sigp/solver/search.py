@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from sigp.compiling import in_place
 from sigp.grid.capability import clip, region_of
 from sigp.numerics.vectors import clear, copy
 from sigp.solver.active_set import follow_active_set, polish
 from sigp.solver.equations import flat_start, leave_branch, nonconvexity, set_conditions, solve_flow
 from sigp.solver.faces import follow_the_sun, guess_faces, set_solar
 from sigp.solver.interior import LOST, REFUTED, STATIONARY, keep_active, walk_interior
-from sigp.solver.limits import breaks, measure_limits, unwatch_idle
+from sigp.solver.limits import breaks, drop_idle, measure_limits
 from sigp.solver.newton import inject
 from sigp.solver.optimality import FINEST, allowed_gap, curtailed, duality_gap, is_feasible
 from sigp.solver.problem import CURTAILMENT, IMPORT, LOSSES, NEAR_ENOUGH, TIE_COST, UNDER_CAP, Problem
 from sigp.solver.relaxing import enforce_limits, is_hopeless, keep_witness, relax_limits, retreat
+from sigp.support.compiling import in_place
 
 # A proven gap; a local optimum with no bound, and with too wide a one; no feasible setpoints; conditions that are no
 # numbers; and a search that has failed, so that the setpoints only do no harm.
@@ -75,7 +75,7 @@ def _begin(grid: Any, problem: Problem, setpoints: np.ndarray, uncontrolled: boo
 @in_place
 def _forget_duals(grid: Any, problem: Problem) -> None:
     clear(problem.constraints.dual[: problem.constraints.count[0]])
-    unwatch_idle(problem)
+    drop_idle(problem)
     flat_start(grid, problem)
     guess_faces(problem)
 
@@ -140,7 +140,7 @@ def _search(grid: Any, problem: Problem, hurried: bool) -> int:
         if ending == REFUTED:
             keep_witness(problem)
         keep_active(problem)
-        unwatch_idle(problem)
+        drop_idle(problem)
         if ending != LOST or (problem.least_gap[0] < 30 * allowed_gap(problem) and not problem.exact):
             break
     return ending

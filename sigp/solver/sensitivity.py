@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from sigp.compiling import in_place
 from sigp.grid.capability import Capability
 from sigp.numerics.vectors import clear
 from sigp.solver.active_set import hold_active
@@ -17,6 +16,7 @@ from sigp.solver.equations import read_response
 from sigp.solver.newton import factor, solve_for_costs
 from sigp.solver.problem import BOTTOM, TOP, Problem, edges_of, loss_weight
 from sigp.solver.stepping import Solver
+from sigp.support.compiling import in_place
 
 _STIFF_EDGE = 1e10
 _PROXIMITIES = (3e-8, 1e-6, 2e-5)  # a larger one takes more passes, and is kinder to the factors

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sigp.compiling import in_place, specialize
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Margins
 from sigp.numerics.vectors import copy
 from sigp.solver.problem import Limited, Problem
 from sigp.solver.search import AFRESH, FROM_GIVEN, FROM_LAST, INVALID, UNSOLVED, Outcome, decide
-from sigp.structs import Struct
+from sigp.support.compiling import in_place, specialize
+from sigp.support.structs import Struct
 
 # The last answer is forgotten every so many instants. So the stretches between can run on different cores, and
 # still give the answers that one core would.

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from sigp.compiling import compiled, specialize
 from sigp.gp.blend.compiled import blend_rows
 from sigp.gp.blend.fitting import TINY, Blend, fit_blend, squared_distances
 from sigp.grid.capability import Capability, clip_rows, region_of
 from sigp.grid.grid import Grid
 from sigp.opf.dataset import Dataset
+from sigp.support.compiling import compiled, specialize
 
 _COVERAGE, _SIGMAS = 0.95, 1.96
 _LEFT_OUT = 0.8  # most instants are easier than a sample that is left out

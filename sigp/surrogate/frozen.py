@@ -10,9 +10,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from sigp.compiling import compiled
 from sigp.gp.blend.fitting import squared_distances
 from sigp.gp.formulas import feature_precision, random_features, rbf, span_covariance, span_cross_covariance
+from sigp.support.compiling import compiled
 
 
 @dataclass(frozen=True)

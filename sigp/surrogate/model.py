@@ -9,13 +9,13 @@ import numpy as np
 from sigp.grid.conditions import Conditions, as_theta
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
-from sigp.lazy import is_frame, is_series, pd
 from sigp.opf.batch import Progress, Workers
 from sigp.opf.dataset import Dataset, label
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import within_capability
 from sigp.opf.stored import describe_problem, restore_problem
-from sigp.storage import PathLike, read_archive, write_archive
+from sigp.support.lazy import is_frame, is_series, pd
+from sigp.support.storage import PathLike, read_archive, write_archive
 from sigp.surrogate.bands import widen
 from sigp.surrogate.fitting import fit_predictor
 from sigp.surrogate.frozen import under

@@ -12,19 +12,19 @@ from pathlib import Path
 import pytest
 
 import sigp
-from sigp import caching
 from sigp.cli import progress
 from sigp.cli.progress import COMPILING, progress_bars, telling_of_compiling
+from sigp.support import caching
 
 PACKAGE = Path(sigp.__file__).parent
 HEAVY = {"numba", "pandas", "scipy.linalg", "scipy.sparse", "clarabel", "joblib", "rich", "torch", "cvxpy"}
 TOYS = {
     "constants": "SCALE = 2.0",
-    "callee": "from sigp.compiling import compiled\nfrom .constants import SCALE\n"
+    "callee": "from sigp.support.compiling import compiled\nfrom .constants import SCALE\n"
     "@compiled\ndef scale(x):\n    return SCALE * x",
-    "caller": "from sigp import callee\nfrom sigp.compiling import compiled, dispatched\n"
+    "caller": "from sigp import callee\nfrom sigp.support.compiling import compiled, dispatched\n"
     "@dispatched\ndef size(it): ...\n@compiled\ndef entry(it):\n    return callee.scale(size(it))",
-    "box": "from sigp.structs import Struct\nclass Box(Struct):\n    side: float",
+    "box": "from sigp.support.structs import Struct\nclass Box(Struct):\n    side: float",
     "answers": "from sigp.box import Box\nfrom sigp.caller import size\n"
     "@size.answer(Box)\ndef _size(it):\n    return it.side + 1",
 }
@@ -64,7 +64,7 @@ def test_a_warm_stream_imports_numba_alone_and_does_not_compile(run, opf, days):
 
 
 def test_a_command_says_once_that_it_compiles_and_the_library_never(capsys):
-    logger = logging.getLogger("sigp.compiling")
+    logger = logging.getLogger("sigp.support.compiling")
     with telling_of_compiling():
         logger.info("one")
         logger.info("another")
@@ -75,7 +75,7 @@ def test_a_command_says_once_that_it_compiles_and_the_library_never(capsys):
 @pytest.mark.skipif(os.environ.get("NUMBA_DISABLE_JIT") == "1", reason="nothing is compiled")
 @pytest.mark.parametrize("terminal", [False, True])
 def test_compiling_shows_how_far_it_is(terminal, capsys, monkeypatch):
-    from sigp import compiling
+    from sigp.support import compiling
 
     monkeypatch.setattr(compiling, "keep", lambda *_: None)
     monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
@@ -95,9 +95,8 @@ def test_compiling_shows_how_far_it_is(terminal, capsys, monkeypatch):
 
 
 def test_changed_source_is_never_run_from_the_cache(tmp_path):
-    (toy := tmp_path / "sigp").mkdir()
-    for name in ("caching", "compiling", "structs"):
-        shutil.copy(PACKAGE / f"{name}.py", toy)
+    toy = tmp_path / "sigp"
+    shutil.copytree(PACKAGE / "support", toy / "support", ignore=shutil.ignore_patterns("__pycache__"))
     for name, source in {"__init__": "", **TOYS}.items():
         (toy / f"{name}.py").write_text(source)
     environment = {it: value for it, value in os.environ.items() if not it.startswith("NUMBA_")}
@@ -126,9 +125,9 @@ def test_every_import_that_a_parser_sees_is_in_the_fingerprint():
             if isinstance(node, ast.Import):
                 wanted |= {it.name for it in node.names}
             elif isinstance(node, ast.ImportFrom):
-                origin = resolve_name("." * node.level + (node.module or ""), "sigp.phases.qp")
+                origin = resolve_name("." * node.level + (node.module or ""), "sigp.phases.flow")
                 wanted |= {origin, *(f"{origin}.{it.name}" for it in node.names)}
-        assert wanted <= caching.imports_of(source, "sigp.phases.qp")
+        assert wanted <= caching.imports_of(source, "sigp.phases.flow")
 
 
 @pytest.mark.skipif(not hasattr(os, "geteuid"), reason="the private folder needs POSIX permissions")

@@ -6,8 +6,8 @@ import pytest
 from scipy.io import savemat
 
 import sigp
-from sigp.formats.grids.matlab import read_fields
-from sigp.formats.grids.pandapower import bus_names
+from sigp.formats.feeders.matlab import read_fields
+from sigp.formats.feeders.pandapower import bus_names
 from tests.feeders import shared
 
 pp = pytest.importorskip("pandapower")

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import sigp
-from sigp.formats.grids.generators import Generator, combine, excess_kva, split
+from sigp.formats.feeders.generators import Generator, combine, excess_kva, split
 from sigp.grid.capability import Capability, clip, region_of
 from sigp.grid.conditions import nominal_theta
 

@@ -359,7 +359,7 @@ def test_what_a_workbook_cannot_hold_is_refused(name, cause, tmp_path, monkeypat
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no locks on folders")
 def test_the_next_run_clears_what_a_killed_one_left_and_spares_a_live_one(tmp_path):
-    script = "import sys, sigp.storage as s\nwith s.replacing(sys.argv[1]): print(flush=True); sys.stdin.read()"
+    script = "import sys, sigp.support.storage as s\nwith s.replacing(sys.argv[1]): print(flush=True); sys.stdin.read()"
 
     def start(name):
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

@@ -142,7 +142,7 @@ def test_no_law_falls_under_its_quadratic_bound(scripts):
 
     rng = np.random.default_rng(0)
     for network in (per_unit(scripts(seed, ratings=seed % 2 == 1, bands=True)[1]).network for seed in (0, 3, 6)):
-        for first in np.unique(network.draws.law).tolist():
+        for first in np.unique(network.devices.law).tolist():
             weights, m = tuple(rng.standard_normal(2)), rng.uniform(0.85, 1.15)
 
             def law(size, function=factor, table=network.laws, first=first, weights=weights):

@@ -7,8 +7,8 @@ import sigp
 import sigp.gp
 
 ROOT = Path(__file__).parents[2]
-OPEN_TO_ALL = {"caching", "choices", "compiling", "errors", "lazy", "storage", "structs"}
-MAY_IMPORT = {"grid": set(), "gp": set(), "formats": {"grid"}, "numerics": {"grid"}}
+OPEN_TO_ALL = {"errors", "support"}
+MAY_IMPORT = {"support": set(), "grid": set(), "gp": set(), "formats": {"grid"}, "numerics": {"grid"}}
 MAY_IMPORT["solver"] = {"grid", "numerics"}
 MAY_IMPORT |= {physics: {"grid", "numerics", "solver"} for physics in ("balanced", "phases")}
 MAY_IMPORT["opf"] = {"grid", "numerics", "solver", "balanced", "phases"}

@@ -4,7 +4,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from sigp.balanced.sweeps import converge, flat_start, set_demand
-from sigp.solver.limits import watch
+from sigp.solver.limits import monitor
 from sigp.solver.newton import factor, solve
 from tests.feeders import random_feeder, random_instant, with_random_limits
 
@@ -35,7 +35,7 @@ def test_a_feeders_step_solves_its_quadratic_program_as_dense_algebra_does(seed)
     dP, dQ, _, dv = moves = (4 * near - far) / 3
     (P, Q, _, v), above = state(here), network.parent
     for limit in np.flatnonzero(problem.quantities.stated < np.inf):
-        watch(problem, limit)
+        monitor(problem, limit)
     used = constraints.count[0]
     tree.duals.nu[:], constraints.weight[:], constraints.intercept[:] = (
         network.r,

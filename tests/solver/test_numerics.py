@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import csc_array
 
-from sigp.compiling import compiled, in_place
 from sigp.numerics import blocks, sparse_lu
 from sigp.phases.flow.sparse import order_nodes
-from sigp.structs import Struct
+from sigp.support.compiling import compiled, in_place
+from sigp.support.structs import Struct
 
 
 @given(st.integers(0, 10**6))

@@ -12,7 +12,7 @@ from experiments.common.rivals import taylor_step
 from sigp.gp import model as gp_model
 from sigp.grid.limits import Limits
 from sigp.opf.powerflow import uncontrolled
-from sigp.storage import read_archive, write_archive
+from sigp.support.storage import read_archive, write_archive
 from sigp.surrogate import paper
 from sigp.surrogate.probe import Probe
 from tests.feeders import errors, random_feeder

@@ -10,7 +10,7 @@ from sigp.errors import InputError, name_some
 from sigp.formats.tables.decoding import MAX_MODEL_BYTES, read_text
 from sigp.grid.circuit import Circuit
 from sigp.grid.grid import SETTING_RANGES
-from sigp.storage import PathLike, replacing
+from sigp.support.storage import PathLike, replacing
 
 FORMAT, VERSION = "sigp circuit", 2
 _TEXTS = ("name", "node", "reference", "nodes", "terminals", "ports")

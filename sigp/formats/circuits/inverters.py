@@ -14,7 +14,7 @@ from sigp.grid.capability import LIMIT_COLUMNS, OVERSIZING, Capability
 from sigp.grid.circuit import Circuit
 from sigp.grid.devices import Device, PVSystem
 from sigp.grid.elements import bus_of
-from sigp.lazy import pd
+from sigp.support.lazy import pd
 
 BESIDE = "generators that go on producing beside the inverters given"
 COUNTS_TWICE = (

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sigp.choices import DateOrder, Fill, Stamps, Unmetered
 from sigp.errors import InputError, name_some, note, warn
 from sigp.formats.meters.cleaning.clocks import Clock
 from sigp.formats.meters.files.roster import Roster
@@ -22,6 +21,7 @@ from sigp.formats.meters.survey import Survey, survey
 from sigp.formats.tables.table import MAX_CELLS_IN_MEMORY, Dialect, RowLimit, TableSource
 from sigp.grid.conditions import extra_names, with_own_settings
 from sigp.grid.grid import Grid
+from sigp.support.choices import DateOrder, Fill, Stamps, Unmetered
 
 MAX_CELLS = 2 * 10**9
 

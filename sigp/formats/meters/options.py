@@ -5,10 +5,10 @@ from datetime import date
 from typing import get_args
 from zoneinfo import ZoneInfo
 
-from sigp.choices import DateOrder, Fill, Stamps, Unmetered
 from sigp.errors import InputError
 from sigp.formats.meters.files.headings import UNITS, find_unit
 from sigp.formats.tables.table import Dialect
+from sigp.support.choices import DateOrder, Fill, Stamps, Unmetered
 
 _MOST_MINUTES = 366 * 24 * 60
 

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from sigp.errors import InputError, name_some
 from sigp.formats.circuits.checking import check_import
 from sigp.formats.circuits.outlets import find_outlets, spare_nodes
-from sigp.formats.grids.remarks import Remarks
+from sigp.formats.feeders.remarks import Remarks
 from sigp.formats.opendss.script import devices, laws
 from sigp.formats.opendss.script.engine import (
     Engine,

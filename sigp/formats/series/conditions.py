@@ -24,7 +24,7 @@ from sigp.formats.tables.table import (
 from sigp.formats.tables.times import TIME_HEADINGS, as_index
 from sigp.grid.conditions import split_theta, with_own_settings
 from sigp.grid.grid import SETTING_RANGES, SOURCE_PU, Grid
-from sigp.lazy import is_frame, pd
+from sigp.support.lazy import is_frame, pd
 
 
 class Stream(NamedTuple):

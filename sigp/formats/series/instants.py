@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigp.choices import Fill
 from sigp.errors import InputError, warn
 from sigp.formats.tables.times import positions
+from sigp.support.choices import Fill
 
 FILL_ADVICE = " Fill the cell, or pass --fill interpolate."
 REPORTED = 5  # faults of one kind

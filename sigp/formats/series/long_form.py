@@ -16,7 +16,7 @@ from sigp.formats.tables.cells import text
 from sigp.formats.tables.table import Block, Table
 from sigp.formats.tables.times import TIME_HEADINGS, read_times, time_columns
 from sigp.grid.grid import EXTRA_KINDS, SOURCE_PU
-from sigp.lazy import pd
+from sigp.support.lazy import pd
 
 MAX_PAIRS = 5 * 10**8  # instants times the table's names
 _BLOCK_CELLS = 10**6

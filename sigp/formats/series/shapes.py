@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigp.choices import Weather
 from sigp.errors import InputError, note, warn
 from sigp.formats.meters.cleaning.clocks import Clock
 from sigp.formats.meters.cleaning.registers import look_of
@@ -24,6 +23,7 @@ from sigp.formats.tables.table import UNLIMITED, RowLimit, TableSource, open_tab
 from sigp.formats.tables.times import TIME_HEADINGS, is_total, read_times, same_time, time_columns
 from sigp.grid.grid import Grid
 from sigp.grid.profiles import NIGHT_DRAW, scale_shapes, synthetic_shapes
+from sigp.support.choices import Weather
 
 _BLOCK_CELLS = 10**6
 _NAMES = {"load": ("load", "demand"), "solar": ("pv", "solar")}

@@ -7,7 +7,7 @@ import numpy as np
 from sigp.errors import InputError, note, warn
 from sigp.formats.tables.dates import date_readings, is_repeated_hour
 from sigp.formats.tables.times import HOUR, as_seconds
-from sigp.lazy import pd
+from sigp.support.lazy import pd
 
 _ADVICE = 'Delete the repeated rows or, to have several meters added up, name each in a column "meter".'
 

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from sigp.formats.tables.stamps import DAY, NO_OFFSET, are_ranges, read_clock, read_stamp, without_end
-from sigp.lazy import pd
+from sigp.support.lazy import pd
 
 _CLOCK = re.compile(r"(?:^|T|,? +)(\d\d?:\d\d.*)", re.IGNORECASE)
 _NUMBER = re.compile(r"\d+([.,]\d+)?")

@@ -11,7 +11,7 @@ import numpy as np
 from sigp.errors import InputError, import_extra
 from sigp.formats.tables.cells import as_text
 from sigp.formats.tables.table import UNLIMITED, RowLimit
-from sigp.storage import PathLike
+from sigp.support.storage import PathLike
 
 MAX_ROWS, MAX_COLUMNS = 2**20, 2**14  # the format's own
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")

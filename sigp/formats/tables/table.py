@@ -14,8 +14,8 @@ from sigp.errors import InputError, name_some, warn
 from sigp.formats.tables.cells import Numbers, heading, is_empty, text
 from sigp.formats.tables.decoding import has_more_lines, read_lines
 from sigp.formats.tables.workbook import sheet_heads, sheet_rows
-from sigp.lazy import is_frame, pd
-from sigp.storage import PathLike
+from sigp.support.lazy import is_frame, pd
+from sigp.support.storage import PathLike
 
 TableSource: TypeAlias = Union[PathLike, "pd.DataFrame"]
 Row = tuple[int, Sequence[Any]]

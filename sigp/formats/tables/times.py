@@ -9,7 +9,7 @@ from sigp.errors import InputError
 from sigp.formats.tables.cells import text
 from sigp.formats.tables.dates import date_readings, is_repeated_hour, split_label
 from sigp.formats.tables.table import Block, Table
-from sigp.lazy import pd
+from sigp.support.lazy import pd
 
 TIME_HEADINGS = ("time", "timestamp", "datetime", "date_time", "date")
 HOUR = 3600.0

@@ -15,7 +15,7 @@ from sigp.errors import InputError, import_extra
 from sigp.formats.tables.cells import as_text
 from sigp.formats.tables.sheet_writer import SheetWriter, is_sheet
 from sigp.formats.tables.table import is_parquet
-from sigp.storage import PathLike, check_writable, replacing
+from sigp.support.storage import PathLike, check_writable, replacing
 
 _NOT_WRITTEN = (".xls", ".xlsm", ".xlsb", ".ods", ".gz", ".zip")
 _HARMLESS = re.compile(r"\w[\w :.+/-]*")  # needs no quotes, and is no formula

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sigp.compiling import compiled, in_place
 from sigp.gp.blend.fitting import NEIGHBOURS, TINY, Blend
+from sigp.support.compiling import compiled, in_place
 
 _NOBODY = -1
 

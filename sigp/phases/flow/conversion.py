@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from sigp.grid.circuit import Circuit
 from sigp.grid.elements import bus_of
 from sigp.phases.flow.laws import tabulate_laws
-from sigp.phases.flow.network import Draws, Network, Reduced, Terms, as_terms, incidence, own_admittance
+from sigp.phases.flow.network import DevicePorts, Network, Reduced, Terms, as_terms, incidence, own_admittance
 from sigp.phases.flow.reduction import reduce_nodes
 from sigp.phases.flow.sparse import Rows, order_nodes
 
@@ -106,7 +106,7 @@ def _convert(circuit: Circuit) -> Reduced:
         source=_source_rows(state, at_source, nodes),
         ports=np.ascontiguousarray(ports, dtype=np.uint32),
         weak=np.zeros(0, dtype=np.uint32),
-        draws=_draws(circuit, port, law, nodes.base_volts[pairs[:, 0]], nodes.base_kva),
+        devices=_device_ports(circuit, port, law, nodes.base_volts[pairs[:, 0]], nodes.base_kva),
         laws=laws,
         capability=circuit.supply.capability.scaled(1 / nodes.base_kva),
         loads=len(circuit.demand.names),
@@ -177,7 +177,9 @@ def _supports(rows: csr_array) -> list[tuple[int, ...]]:
     return [tuple(columns[ends[r] : ends[r + 1]]) for r in range(rows.shape[0])]
 
 
-def _draws(circuit: Circuit, port: np.ndarray, law: np.ndarray, base_volts: np.ndarray, base_kva: float) -> Draws:
+def _device_ports(
+    circuit: Circuit, port: np.ndarray, law: np.ndarray, base_volts: np.ndarray, base_kva: float
+) -> DevicePorts:
     kinds = circuit.loads, circuit.pv_systems, circuit.generators
     entries = [(n, it) for devices in kinds for n, it in enumerate(devices) for _ in it.ports]
     loads, inverters, _ = np.cumsum([sum(len(it.ports) for it in devices) for devices in kinds]).tolist()
@@ -185,26 +187,26 @@ def _draws(circuit: Circuit, port: np.ndarray, law: np.ndarray, base_volts: np.n
     owner = np.array([n for n, _ in entries], dtype=np.uint32)
     own = np.array([[it.kw for _, it in entries], [it.kvar for _, it in entries]])
     entry = circuit.generation_entries[:, owner[inverters:]]
-    reactive, draw = np.nonzero(entry >= 0)
-    source, draw = entry[reactive, draw], inverters + draw
-    own[reactive, draw] = 0.0
-    return Draws(
+    reactive, varied = np.nonzero(entry >= 0)
+    source, varied = entry[reactive, varied], inverters + varied
+    own[reactive, varied] = 0.0
+    return DevicePorts(
         port=port.ravel().astype(np.uint32),
         owner=owner,
         share=share,
         law=law,
         per_rated=base_volts / np.array([it.rated_volts for _, it in entries]),
         fixed=-share * (own[0] + 1j * own[1]) / base_kva,
-        given=Terms(draw.astype(np.uint32), source, np.ones(len(draw)), -share[draw] * 1j**reactive / base_kva),
+        given=Terms(varied.astype(np.uint32), source, np.ones(len(varied)), -share[varied] * 1j**reactive / base_kva),
         first_inverter=loads,
         first_generator=inverters,
     )
 
 
 def _weak_ports(circuit: Circuit, network: Network) -> np.ndarray:
-    draws, loads = network.draws, slice(network.draws.first_inverter)
-    power = np.hypot(circuit.demand.kw, circuit.demand.kvar)[draws.owner[loads]] / network.base_kva
-    drawn = np.bincount(draws.port[loads], power * (draws.share * draws.per_rated**2)[loads], len(network.ports))
+    devices, loads = network.devices, slice(network.devices.first_inverter)
+    power = np.hypot(circuit.demand.kw, circuit.demand.kvar)[devices.owner[loads]] / network.base_kva
+    drawn = np.bincount(devices.port[loads], power * (devices.share * devices.per_rated**2)[loads], len(network.ports))
     ends, matrix = incidence(network), own_admittance(circuit, network)
     held = matrix + ends @ diags_array(_PROBE * drawn) @ ends.T + 1e-12 * eye_array(matrix.shape[0])
     factors, impedance = splu(held.tocsc()), np.zeros(len(drawn))

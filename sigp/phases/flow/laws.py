@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sigp.compiling import in_place
 from sigp.grid.devices import Law
+from sigp.support.compiling import in_place
 
 UP_TO, ACTIVE, REACTIVE = 0, 1, 6  # columns
 

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from sigp.grid.capability import Capability
 from sigp.grid.circuit import Circuit
 from sigp.phases.flow.sparse import Pattern, Rows
-from sigp.structs import Struct
+from sigp.support.structs import Struct
 
 
 class Terms(Struct):
@@ -20,7 +20,7 @@ class Terms(Struct):
     value: np.ndarray
 
 
-class Draws(Struct):
+class DevicePorts(Struct):
     """One entry for each port of each device: first the loads', then the inverters', then the generators'.
 
     Attributes:
@@ -29,7 +29,7 @@ class Draws(Struct):
         share: Of the device's power.
         law: Its first row in the table of laws.
         per_rated: The port's voltage over the rated one, per unit of it.
-        fixed: The power that a generator's port draws, without `given`.
+        fixed: The power that a generator's port devices, without `given`.
         given: What the `gen_kw` and `gen_kvar` of theta add to that, linearly.
         first_inverter: Where the inverters' entries start.
         first_generator: Where the generators' do.
@@ -61,7 +61,7 @@ class Network(Struct):
         ports: The two nodes of each distinct port, shape (P, 2).
         weak: The ports that only their loads hold in place, as at a floating star point. Their loads'
             admittance joins the matrix at each instant.
-        draws: The devices.
+        devices: The devices.
         laws: Their table of laws.
         capability: The inverters'.
         loads: How many loads theta has.
@@ -77,7 +77,7 @@ class Network(Struct):
     source: Rows
     ports: np.ndarray
     weak: np.ndarray
-    draws: Draws
+    devices: DevicePorts
     laws: np.ndarray
     capability: Capability
     loads: int

@@ -11,8 +11,8 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse import csr_array
 
-from sigp.compiling import in_place
-from sigp.structs import Struct
+from sigp.support.compiling import in_place
+from sigp.support.structs import Struct
 
 VANISHED = 1e-15  # a pivot this small beside its entry is rounding error: that part of the circuit floats
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sigp.compiling import in_place
 from sigp.numerics.vectors import copy
 from sigp.phases.flow.laws import ACTIVE, REACTIVE, factor, piece_at
 from sigp.phases.flow.network import Network, Terms
 from sigp.phases.flow.sparse import factorize, link_between, row_times, substitute
-from sigp.structs import Struct
+from sigp.support.compiling import in_place
+from sigp.support.structs import Struct
 
 TOLERANCE = 1e-13
 MAX_SWEEPS = 500
@@ -23,8 +23,8 @@ class Flow(Struct):
         voltage: By node.
         across: Each port's voltage u, as of the start of the last sweep.
         power: What each port draws at that voltage.
-        rated: What each draw takes at its rated voltage.
-        piece: The row of each draw's law that holds now.
+        rated: What each device port takes at its rated voltage.
+        piece: The row of each device port's law that holds now.
         folded: Each weak port's admittance in the matrix.
         matrix: The admittance matrix of this instant.
         lu: Its factors.
@@ -53,8 +53,8 @@ def empty_flow(network: Network) -> Flow:
         np.zeros(it, dtype=complex) for it in (nodes, ports, ports, ports, size, size, nodes)
     )
     settings = np.full(len(network.terms.source), np.nan)
-    by_draw = network.draws.fixed.copy(), network.draws.law.copy()
-    return Flow(voltage, across, power, *by_draw, folded, matrix, lu, network.norton.copy(), idle, settings)
+    by_device = network.devices.fixed.copy(), network.devices.law.copy()
+    return Flow(voltage, across, power, *by_device, folded, matrix, lu, network.norton.copy(), idle, settings)
 
 
 @in_place
@@ -67,13 +67,13 @@ def add_terms(terms: Terms, theta: np.ndarray, values: np.ndarray) -> None:
 @in_place
 def set_instant(network: Network, flow: Flow, theta: np.ndarray, idle: bool) -> bool:
     """Take all but the solar from theta, and if asked, the idle voltages. True if the matrix has changed."""
-    draws, changed = network.draws, len(network.weak) > 0 or flow.idle[-1] == 0
-    for d in range(draws.first_inverter):
-        power = complex(theta[draws.owner[d]], theta[network.loads + np.int64(draws.owner[d])])
-        flow.rated[d] = power * (draws.share[d] / network.base_kva)
-    for d in draws.given.place:
-        flow.rated[d] = draws.fixed[d]
-    add_terms(draws.given, theta, flow.rated)
+    devices, changed = network.devices, len(network.weak) > 0 or flow.idle[-1] == 0
+    for d in range(devices.first_inverter):
+        power = complex(theta[devices.owner[d]], theta[network.loads + np.int64(devices.owner[d])])
+        flow.rated[d] = power * (devices.share[d] / network.base_kva)
+    for d in devices.given.place:
+        flow.rated[d] = devices.fixed[d]
+    add_terms(devices.given, theta, flow.rated)
     scale = theta[network.source_entry] / network.source_pu if network.source_entry >= 0 else 1.0
     for n in range(len(flow.settings)):
         changed |= flow.settings[n] != theta[network.terms.source[n]]
@@ -94,12 +94,12 @@ def set_instant(network: Network, flow: Flow, theta: np.ndarray, idle: bool) -> 
 
 @in_place
 def _fold_weak_ports(network: Network, flow: Flow) -> None:
-    draws, pattern, nodes = network.draws, network.pattern, len(network.norton) - 2
+    devices, pattern, nodes = network.devices, network.pattern, len(network.norton) - 2
     for j in network.weak:
         flow.folded[j] = 0
-        for d in range(draws.first_inverter):
-            if draws.port[d] == j:
-                flow.folded[j] += flow.rated[d].conjugate() * draws.per_rated[d] ** 2
+        for d in range(devices.first_inverter):
+            if devices.port[d] == j:
+                flow.folded[j] += flow.rated[d].conjugate() * devices.per_rated[d] ** 2
         a, b = min(network.ports[j, 0], network.ports[j, 1]), max(network.ports[j, 0], network.ports[j, 1])
         flow.matrix[a] += flow.folded[j]
         if b < nodes:
@@ -112,10 +112,10 @@ def _fold_weak_ports(network: Network, flow: Flow) -> None:
 @in_place
 def set_injections(network: Network, flow: Flow, setpoints: np.ndarray) -> None:
     """Take the inverters' power from setpoints in per unit."""
-    draws, count = network.draws, len(network.capability.rating)
-    for d in range(draws.first_inverter, draws.first_generator):
-        i = np.int64(draws.owner[d])
-        flow.rated[d] = -draws.share[d] * complex(setpoints[i], setpoints[count + i])
+    devices, count = network.devices, len(network.capability.rating)
+    for d in range(devices.first_inverter, devices.first_generator):
+        i = np.int64(devices.owner[d])
+        flow.rated[d] = -devices.share[d] * complex(setpoints[i], setpoints[count + i])
 
 
 @in_place
@@ -125,21 +125,21 @@ def squared(z: complex) -> float:
 
 
 @in_place
-def sweep(network: Network, flow: Flow, lean: float) -> float:
+def sweep(network: Network, flow: Flow, bias: float) -> float:
     """Find the ports' currents, and from them new voltages. Returns the largest change at a port, or NaN.
 
-    Each law's piece is that of the voltage plus `lean`; if that is NaN, the pieces stay as they are.
+    Each law's piece is that of the voltage plus `bias`; if that is NaN, the pieces stay as they are.
     """
-    draws, ports, laws, voltage, across = network.draws, network.ports, network.laws, flow.voltage, flow.across
+    devices, ports, laws, voltage, across = network.devices, network.ports, network.laws, flow.voltage, flow.across
     for j in range(len(ports)):
         across[j], flow.power[j] = voltage[ports[j, 0]] - voltage[ports[j, 1]], 0
-    for d in range(len(draws.port)):
-        m = np.sqrt(squared(across[draws.port[d]])) * draws.per_rated[d]
-        if lean == lean:
-            flow.piece[d] = piece_at(laws, draws.law[d], m + lean)
+    for d in range(len(devices.port)):
+        m = np.sqrt(squared(across[devices.port[d]])) * devices.per_rated[d]
+        if bias == bias:
+            flow.piece[d] = piece_at(laws, devices.law[d], m + bias)
         row, rated = flow.piece[d], flow.rated[d]
         active, reactive = factor(laws, row, ACTIVE, m), factor(laws, row, REACTIVE, m)
-        flow.power[draws.port[d]] += complex(rated.real * active, rated.imag * reactive)
+        flow.power[devices.port[d]] += complex(rated.real * active, rated.imag * reactive)
     copy(flow.norton, voltage)
     for j in range(len(ports)):
         size = squared(across[j])
@@ -155,16 +155,16 @@ def sweep(network: Network, flow: Flow, lean: float) -> float:
 
 
 @in_place
-def converge(network: Network, flow: Flow, tolerance: float, lean: float) -> bool:
+def converge(network: Network, flow: Flow, tolerance: float, bias: float) -> bool:
     """Sweep from the present state until it stands still, or only rounding moves it. False if it does neither.
 
     A device whose power jumps may have no voltage to stay at, and go back and forth. It is left on one side.
     """
     last = np.inf
     for sweeps in range(MAX_SWEEPS):
-        change = sweep(network, flow, lean)
+        change = sweep(network, flow, bias)
         if sweeps >= _HUNTING and last <= change < JUMP_REACH:
-            lean = np.nan
+            bias = np.nan
         if not change > tolerance or last <= change < 1e-9:
             return change >= 0
         last = change
@@ -174,10 +174,13 @@ def converge(network: Network, flow: Flow, tolerance: float, lean: float) -> boo
 @in_place
 def keeps_its_pieces(network: Network, flow: Flow) -> bool:
     """Whether every law is on the piece that its voltage belongs to."""
-    draws, kept = network.draws, True
-    for d in range(len(draws.port)):
-        m = np.sqrt(squared(flow.across[draws.port[d]])) * draws.per_rated[d]
-        lowest, highest = piece_at(network.laws, draws.law[d], m - 1e-9), piece_at(network.laws, draws.law[d], m + 1e-9)
+    devices, kept = network.devices, True
+    for d in range(len(devices.port)):
+        m = np.sqrt(squared(flow.across[devices.port[d]])) * devices.per_rated[d]
+        lowest, highest = (
+            piece_at(network.laws, devices.law[d], m - 1e-9),
+            piece_at(network.laws, devices.law[d], m + 1e-9),
+        )
         kept &= lowest <= flow.piece[d] <= highest
     return kept
 

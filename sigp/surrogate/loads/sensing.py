@@ -10,10 +10,10 @@ from sigp.errors import note
 from sigp.grid.conditions import Conditions, as_theta, in_order, split_theta
 from sigp.grid.grid import Grid
 from sigp.grid.sensors import Sensors
-from sigp.lazy import pd
 from sigp.opf.batch import Progress
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow
+from sigp.support.lazy import pd
 from sigp.surrogate.loads.calibration import calibrate
 from sigp.surrogate.loads.fitting import Fitted, fit_loads
 from sigp.surrogate.loads.prior import LoadPrior

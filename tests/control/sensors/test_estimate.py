@@ -61,7 +61,7 @@ def test_a_feeders_meters_read_its_power_flow(seed):
     feeder = opf.feeder
     names = [*SUBSTATION, "v_pu:b0", "v_pu:b7", "flow_kw:b5", "flow_kvar:b5", "load_kw:b1"]
     sensors = Sensors.on(feeder, dict.fromkeys(names, 0.01))
-    meter = opf.physics.meter(sensors)
+    meter = opf.physics.reader(sensors)
     for _ in range(3):
         theta = random_instant(feeder, rng)
         setpoints = uncontrolled(feeder, theta) * 0.5 + 0.1 * np.tile(feeder.rating_kva, 2)
@@ -77,7 +77,7 @@ def test_a_circuits_meters_read_its_power_flow_at_any_tap(on_circuit):
     circuit, theta = on_circuit[0].feeder, on_circuit[1].iloc[40].copy()
     names = ["import_kw", "import_kvar:2", "v_pu:675.2", "flow_kw:line.650632", "flow_kvar:transformer.reg1"]
     sensors = Sensors.on(circuit, dict.fromkeys([*names, "load_kw:671"], 0.01))
-    meter, at = sigp.OPF(circuit).physics.meter(sensors), circuit.branches.index
+    meter, at = sigp.OPF(circuit).physics.reader(sensors), circuit.branches.index
     for tap in (1.0, 1.05):
         theta["tap:reg1"] = tap
         flow = sigp.power_flow(circuit, theta)

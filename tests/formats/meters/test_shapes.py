@@ -60,7 +60,7 @@ def test_no_wind_turbine_gets_a_solar_curve_in_silence(shaped, feeder, monkeypat
     Path("feeder.csv").write_text(FEEDER.replace("A", "Wind 1"))
     assert 'by their name or type: "Wind 1"' in shaped(solar=series("kW", [1, 2]))[1]
     generators = pd.DataFrame({"name": ["Hill", "Roof"], "type": ["WP", "PV"], "in_service": True})
-    monkeypatch.setattr("sigp.formats.grids.pandapower.reader.load_net", lambda _: SimpleNamespace(sgen=generators))
+    monkeypatch.setattr("sigp.formats.feeders.pandapower.reader.load_net", lambda _: SimpleNamespace(sgen=generators))
     monkeypatch.setattr("sigp.reading.read_feeder", lambda *_, **__: feeder)
     Path("feeder.json").write_text('{"_module": "pandapower.auxiliary"}')
     assert 'by their name or type: "Hill".' in shaped("--step-minutes", 600, feeder="feeder.json")[1]

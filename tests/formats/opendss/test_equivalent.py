@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sigp
-from sigp.formats.grids.generators import Generator, split
+from sigp.formats.feeders.generators import Generator, split
 from sigp.formats.opendss.balanced.equivalent import read_equivalent
 from sigp.formats.opendss.script.engine import run_script, solve_script
 from sigp.grid.conditions import nominal_theta

@@ -7,9 +7,9 @@ import numpy as np
 
 from sigp.formats.circuits.pandapower.names import LOADS, PHASES, SGENS, element_names, ports_of
 from sigp.formats.circuits.pandapower.study import Study
-from sigp.formats.grids.generators import Generator
-from sigp.formats.grids.pandapower.generation import inverters_of, review_inverters
-from sigp.formats.grids.pandapower.tables import labels
+from sigp.formats.feeders.generators import Generator
+from sigp.formats.feeders.pandapower.generation import inverters_of, review_inverters
+from sigp.formats.feeders.pandapower.tables import labels
 from sigp.grid.capability import OVERSIZING
 from sigp.grid.devices import Device, PVSystem
 

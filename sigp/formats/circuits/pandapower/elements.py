@@ -8,8 +8,8 @@ import numpy as np
 
 from sigp.formats.circuits.pandapower.names import element_names, nodes_of
 from sigp.formats.circuits.pandapower.study import Study
-from sigp.formats.grids.pandapower.ratings import branch_amperes, branch_switches, switch_amperes
-from sigp.formats.grids.pandapower.tables import BRANCH_ENDS
+from sigp.formats.feeders.pandapower.ratings import branch_amperes, branch_switches, switch_amperes
+from sigp.formats.feeders.pandapower.tables import BRANCH_ENDS
 from sigp.grid.elements import Element, Setting
 
 _TURN = np.exp(-2j * np.pi / 3)

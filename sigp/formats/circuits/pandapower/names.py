@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from typing import Any
 
-from sigp.formats.grids.pandapower import tables
+from sigp.formats.feeders.pandapower import tables
 from sigp.formats.tables.cells import text
 
 PHASES = "abc"

@@ -19,9 +19,9 @@ from sigp.formats.circuits.pandapower.elements import (
 from sigp.formats.circuits.pandapower.names import nodes_of
 from sigp.formats.circuits.pandapower.results import imported_kva, node_volts
 from sigp.formats.circuits.pandapower.study import Study
-from sigp.formats.grids.pandapower.review import review_fields
-from sigp.formats.grids.pandapower.tables import coordinates, labels, limit_kilo, numbers
-from sigp.formats.grids.placeholders import export_cap_kw, voltage_band
+from sigp.formats.feeders.pandapower.review import review_fields
+from sigp.formats.feeders.pandapower.tables import coordinates, labels, limit_kilo, numbers
+from sigp.formats.feeders.placeholders import export_cap_kw, voltage_band
 from sigp.formats.tables.cells import text
 from sigp.grid.circuit import Circuit
 from sigp.grid.elements import Bus, Outlet

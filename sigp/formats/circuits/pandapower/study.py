@@ -9,8 +9,8 @@ import pandas as pd
 
 from sigp.errors import InputError, import_extra, name_some
 from sigp.formats.circuits.pandapower.names import LOADS, SGENS, bus_names
-from sigp.formats.grids.pandapower.tables import BRANCH_ENDS, CONVERTERS, labels
-from sigp.formats.grids.remarks import Remarks
+from sigp.formats.feeders.pandapower.tables import BRANCH_ENDS, CONVERTERS, labels
+from sigp.formats.feeders.remarks import Remarks
 
 _AT_BUSES = (*LOADS, *SGENS, "shunt", "ext_grid")
 _UNSUPPORTED = ("gen", "storage", "motor", "ward", "xward", "trafo3w", *CONVERTERS)

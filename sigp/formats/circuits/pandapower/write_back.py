@@ -7,7 +7,7 @@ import numpy as np
 
 from sigp.errors import InputError, import_extra, name_some, warn
 from sigp.formats.circuits.pandapower.names import PHASES, SGENS, bus_names, element_names, ports_of
-from sigp.formats.grids.pandapower.tables import labels, serving
+from sigp.formats.feeders.pandapower.tables import labels, serving
 from sigp.grid.circuit import Circuit
 from sigp.grid.conditions import Conditions, as_array
 from sigp.grid.devices import PVSystem

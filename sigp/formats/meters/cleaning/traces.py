@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigp.choices import Fill
+from sigp.support.choices import Fill
 
 HOUR = 3600
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import get_args
 
-from sigp.choices import DateOrder
 from sigp.errors import InputError, note
 from sigp.formats.tables.stamps import read_stamp
+from sigp.support.choices import DateOrder
 
 ORDERS = get_args(DateOrder)  # as in `Stamp.days`
 _DMY, _MDY, _YMD = range(len(ORDERS))

@@ -14,9 +14,9 @@ import numpy as np
 
 from sigp.errors import InputError, name_some, note, warn
 from sigp.formats.circuits.inverters import BESIDE, COUNTS_TWICE
-from sigp.formats.grids.generators import Generator
-from sigp.formats.grids.graph import Bus, Graph
-from sigp.formats.grids.radial import to_feeder
+from sigp.formats.feeders.generators import Generator
+from sigp.formats.feeders.graph import Bus, Graph
+from sigp.formats.feeders.radial import to_feeder
 from sigp.formats.opendss.balanced.reduction import Patterns, add_elements, add_sources, join_phases
 from sigp.formats.opendss.script import devices, laws
 from sigp.formats.opendss.script.engine import (

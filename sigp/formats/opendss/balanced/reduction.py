@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigp.errors import InputError
-from sigp.formats.grids.graph import Branch, Bus, Graph
+from sigp.formats.feeders.graph import Branch, Bus, Graph
 from sigp.formats.opendss.script.engine import Engine, Part, parts, source_emf
 from sigp.formats.opendss.script.ratings import Ratings
 from sigp.formats.opendss.script.review import BRANCHES, USE_PHASES

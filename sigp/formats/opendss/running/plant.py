@@ -24,7 +24,7 @@ from sigp.formats.opendss.script.engine import (
 )
 from sigp.formats.opendss.script.generators import take_over_as
 from sigp.formats.opendss.script.review import BRANCHES
-from sigp.formats.opendss.script.settings import controlled_names, find_knobs
+from sigp.formats.opendss.script.settings import controlled_names, find_adjustables
 from sigp.grid.circuit import Circuit
 from sigp.grid.conditions import Conditions, as_array, as_instant, split_theta
 from sigp.grid.results import PowerFlow
@@ -45,8 +45,8 @@ class Plant:
             dss.Solution.ControlMode(CONTROLS_OFF)
         moved = set() if dss.Solution.ControlMode() == CONTROLS_OFF else controlled_names(dss)
         self.live = tuple(name for name in circuit.settings if name in moved)
-        knobs = {it.name: it for it in find_knobs(dss, every_tap=True)}
-        self._knobs = {m: knobs[name] for m, name in enumerate(circuit.settings, circuit.solar.stop)}
+        adjustables = {it.name: it for it in find_adjustables(dss, every_tap=True)}
+        self._adjustables = {m: adjustables[name] for m, name in enumerate(circuit.settings, circuit.solar.stop)}
         self._imposed: dict[int, tuple[float, float]] = {}  # what theta asked for, and what the engine made of it
 
         dss.Solution.Year(0)  # conditions have growth and LoadMult in them already
@@ -91,10 +91,10 @@ class Plant:
         injections = as_array(setpoints, self._circuit.setpoint_names, "setpoints")
         if injections.ndim != 1:
             raise InputError(f"The plant takes one instant's setpoints; these have shape {injections.shape}.")
-        for m, knob in self._knobs.items():
-            if knob.name not in self.live and (m not in self._imposed or self._imposed[m][0] != theta[m]):
-                knob.set(theta[m])
-                self._imposed[m] = theta[m], knob.get()
+        for m, adjustable in self._adjustables.items():
+            if adjustable.name not in self.live and (m not in self._imposed or self._imposed[m][0] != theta[m]):
+                adjustable.set(theta[m])
+                self._imposed[m] = theta[m], adjustable.get()
         if not np.isfinite(injections).all():
             return False
         loads, (load_kw, load_kvar, pv_kw) = self._dss.Loads, split_theta(theta, self._circuit.solar)
@@ -119,8 +119,8 @@ class Plant:
 
     def _as_settled(self, theta: np.ndarray) -> np.ndarray:
         settled = theta.copy()
-        for m, knob in self._knobs.items():
-            settled[m] = self._imposed[m][1] if m in self._imposed else knob.get()
+        for m, adjustable in self._adjustables.items():
+            settled[m] = self._imposed[m][1] if m in self._imposed else adjustable.get()
         return settled
 
 
@@ -151,7 +151,7 @@ def _check_names(dss: Engine, circuit: Circuit, path: Path) -> None:
         "generator": (given_generators(circuit), {it.name for it in parts(dss, "generator", "storage")}),
         "node": (circuit.nodes, set(dss.Circuit.AllNodeNames())),
         "element": (circuit.branches[1:], branches),
-        "setting": (circuit.settings, {it.name for it in find_knobs(dss, every_tap=True)}),
+        "setting": (circuit.settings, {it.name for it in find_adjustables(dss, every_tap=True)}),
     }
     faults = {f"lacks the {kind}": [it for it in ours if it not in its] for kind, (ours, its) in wanted.items()}
     faults["has other nodes for"] = [it.name for it in circuit.elements if branches.get(it.name) != it.terminals]

@@ -4,7 +4,7 @@ from collections import defaultdict
 from math import sqrt
 
 from sigp.errors import InputError, name_some
-from sigp.formats.grids.remarks import Remarks
+from sigp.formats.feeders.remarks import Remarks
 from sigp.formats.opendss.script.engine import Engine, parts
 from sigp.grid.elements import bus_of
 

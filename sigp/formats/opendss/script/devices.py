@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sigp.errors import InputError
-from sigp.formats.grids.remarks import Remarks
+from sigp.formats.feeders.remarks import Remarks
 from sigp.formats.opendss.script import laws
 from sigp.formats.opendss.script.engine import Part, as_complex
 from sigp.grid.devices import Device, Law, PVSystem

@@ -5,7 +5,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from sigp.formats.grids.remarks import Remarks
+from sigp.formats.feeders.remarks import Remarks
 from sigp.formats.opendss.script.engine import Engine, Part, option
 from sigp.grid.devices import Device
 from sigp.grid.elements import bus_of

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sigp.errors import InputError, name_some
-from sigp.formats.grids.remarks import Remarks
+from sigp.formats.feeders.remarks import Remarks
 from sigp.formats.opendss.script.bases import review_bases
 from sigp.formats.opendss.script.devices import cut_off_kw, loses_kvar_at_low_power
 from sigp.formats.opendss.script.engine import Engine, Part, option, solve_script

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sigp.formats.grids.remarks import Remarks
+from sigp.formats.feeders.remarks import Remarks
 from sigp.formats.opendss.script.engine import Engine, Part, parts, rebuild
 from sigp.grid.elements import Element, Setting
 
@@ -53,20 +53,20 @@ class Bank:
         (self.part.active.Close if count else self.part.active.Open)(1, 0)
 
 
-Knob = Tap | Bank
+Adjustable = Tap | Bank
 
 
-def find_knobs(dss: Engine, *, every_tap: bool = False) -> list[Knob]:
+def find_adjustables(dss: Engine, *, every_tap: bool = False) -> list[Adjustable]:
     """Each regulator's tap, winding 2's of the other transformers where they are few, and each capacitor."""
     transformers, regulated = parts(dss, "transformer", "autotrans"), {}
     for control in (Part(dss, it) for it in dss.Circuit.AllElementNames() if it.lower().startswith("regcontrol.")):
         regulated[control.text("transformer").rpartition(".")[2]] = int(control.number("tapwinding"))
-    knobs: dict[str, Knob] = {}
+    items: dict[str, Adjustable] = {}
     for part in transformers:
         by_hand = (every_tap or len(transformers) <= _FEW_TRANSFORMERS) and part.active.NumTerminals() == 2
         if part.own_name in regulated or (by_hand and part.kind == "transformer"):
-            knobs.setdefault(part.own_name, Tap(part, regulated.get(part.own_name, 2)))
-    return [*knobs.values(), *map(Bank, parts(dss, "capacitor"))]
+            items.setdefault(part.own_name, Tap(part, regulated.get(part.own_name, 2)))
+    return [*items.values(), *map(Bank, parts(dss, "capacitor"))]
 
 
 def controlled_names(dss: Engine) -> set[str]:
@@ -76,36 +76,36 @@ def controlled_names(dss: Engine) -> set[str]:
 
 
 def with_settings(dss: Engine, elements: Sequence[Element], remarks: Remarks) -> tuple[Element, ...]:
-    """Fit each knob's terms to the engine's matrices at trial values. This leaves the engine's knobs anywhere."""
-    knobs, by_name = find_knobs(dss), {it.name: it for it in elements}
-    values = [knob.get() for knob in knobs]
-    tried = [_matrices(dss, knobs, [it.trials[n % len(it.trials)] for it in knobs]) for n in range(len(Tap.trials))]
-    proofs = [1.0375 if isinstance(it, Tap) else 0.0 for it in knobs]
-    for knob, value, proof, at_proof, *at_trials in zip(
-        knobs, values, proofs, _matrices(dss, knobs, proofs), *tried, strict=True
+    """Fit each adjustable's terms to the engine's matrices at trial values. This leaves them anywhere."""
+    items, by_name = find_adjustables(dss), {it.name: it for it in elements}
+    values = [item.get() for item in items]
+    tried = [_matrices(dss, items, [it.trials[n % len(it.trials)] for it in items]) for n in range(len(Tap.trials))]
+    proofs = [1.0375 if isinstance(it, Tap) else 0.0 for it in items]
+    for item, value, proof, at_proof, *at_trials in zip(
+        items, values, proofs, _matrices(dss, items, proofs), *tried, strict=True
     ):
-        element, terms = by_name[knob.part.name], _fit(knob, at_trials)
+        element, terms = by_name[item.part.name], _fit(item, at_trials)
         if _gives(terms, value, element.admittance) and _gives(terms, proof, at_proof):
             rest = terms.pop(0, np.zeros_like(element.admittance))
-            by_name[element.name] = replace(element, admittance=rest, setting=Setting(knob.name, value, terms))
+            by_name[element.name] = replace(element, admittance=rest, setting=Setting(item.name, value, terms))
         else:
             remarks.add("taps and capacitors that conditions cannot set, frozen as solved", element.name)
     return tuple(by_name.values())
 
 
-def _matrices(dss: Engine, knobs: Sequence[Knob], values: Sequence[float]) -> list[np.ndarray]:
-    for knob, value in zip(knobs, values, strict=True):
-        knob.set(value)
+def _matrices(dss: Engine, items: Sequence[Adjustable], values: Sequence[float]) -> list[np.ndarray]:
+    for item, value in zip(items, values, strict=True):
+        item.set(value)
     rebuild(dss)
-    return [knob.part.admittance() for knob in knobs]
+    return [item.part.admittance() for item in items]
 
 
-def _fit(knob: Knob, matrices: Sequence[np.ndarray]) -> dict[int, np.ndarray]:
+def _fit(item: Adjustable, matrices: Sequence[np.ndarray]) -> dict[int, np.ndarray]:
     """The matrices Y_k of Y(x) = sum x^k Y_k."""
-    known = np.array(matrices[: len(knob.trials)])
-    terms = np.tensordot(np.linalg.inv(np.power.outer(knob.trials, knob.powers)), known, 1)
+    known = np.array(matrices[: len(item.trials)])
+    terms = np.tensordot(np.linalg.inv(np.power.outer(item.trials, item.powers)), known, 1)
     terms[abs(terms) < 1e-14 * abs(known).max(axis=0)] = 0
-    return dict(zip(knob.powers, terms, strict=True))
+    return dict(zip(item.powers, terms, strict=True))
 
 
 def _gives(terms: dict[int, np.ndarray], value: float, matrix: np.ndarray) -> bool:

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from sigp.errors import InputError, name_some
-from sigp.formats.grids.graph import Branch, Graph
+from sigp.formats.feeders.graph import Branch, Graph
 
 _HIGHEST_PU = 1.2  # up to this voltage, the merged limit covers what circulates between the branches
 

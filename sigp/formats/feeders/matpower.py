@@ -7,9 +7,9 @@ import numpy as np
 from scipy.io import loadmat
 
 from sigp.errors import InputError, name_some
-from sigp.formats.grids.generators import Generator, excess_kva
-from sigp.formats.grids.graph import Branch, Bus, Graph
-from sigp.formats.grids.matlab import BRANCH, BUS, BUS_TYPES, GEN, read_fields
+from sigp.formats.feeders.generators import Generator, excess_kva
+from sigp.formats.feeders.graph import Branch, Bus, Graph
+from sigp.formats.feeders.matlab import BRANCH, BUS, BUS_TYPES, GEN, read_fields
 from sigp.formats.tables.cells import text
 from sigp.formats.tables.decoding import read_text
 from sigp.grid.capability import OVERSIZING

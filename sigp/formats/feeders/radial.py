@@ -7,10 +7,10 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from sigp.errors import InputError, name_some
-from sigp.formats.grids.generators import Generator, combine
-from sigp.formats.grids.graph import Branch, Bus, Graph
-from sigp.formats.grids.parallel import merge
-from sigp.formats.grids.placeholders import export_cap_kw, voltage_band
+from sigp.formats.feeders.generators import Generator, combine
+from sigp.formats.feeders.graph import Branch, Bus, Graph
+from sigp.formats.feeders.parallel import merge
+from sigp.formats.feeders.placeholders import export_cap_kw, voltage_band
 from sigp.grid.capability import LIMIT_COLUMNS
 from sigp.grid.columns import MAX_BUSES
 from sigp.grid.feeder import Feeder

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from sigp.errors import import_extra
-from sigp.formats.grids.generators import Generator, excess_kva
-from sigp.formats.grids.graph import Graph
-from sigp.formats.grids.pandapower.tables import are_ours, labels, limit_kilo, numbers, serving
-from sigp.formats.grids.remarks import Remarks
+from sigp.formats.feeders.generators import Generator, excess_kva
+from sigp.formats.feeders.graph import Graph
+from sigp.formats.feeders.pandapower.tables import are_ours, labels, limit_kilo, numbers, serving
+from sigp.formats.feeders.remarks import Remarks
 from sigp.grid.capability import OVERSIZING
 
 _NONE_CONTROLLABLE = (

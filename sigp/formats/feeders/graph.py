@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigp.formats.grids.generators import Generator
-from sigp.formats.grids.remarks import Remarks
+from sigp.formats.feeders.generators import Generator
+from sigp.formats.feeders.remarks import Remarks
 
 _HIGH_PU = 1.2
 

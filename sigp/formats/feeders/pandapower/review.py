@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sigp.formats.grids.pandapower.tables import are_ours, labels, limit_kilo, numbers, serving
-from sigp.formats.grids.remarks import Remarks
+from sigp.formats.feeders.pandapower.tables import are_ours, labels, limit_kilo, numbers, serving
+from sigp.formats.feeders.remarks import Remarks
 
 # The options of runpp that change its results, with their defaults. The others only steer its search.
 _OPTIONS = {

@@ -26,7 +26,7 @@ from numba.core.serialize import dumps
 from numba.core.types.misc import unliteral
 from numba.extending import overload
 
-from sigp.caching import digest, fingerprint, keep, load
+from sigp.support.caching import digest, fingerprint, keep, load
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning: the checks rely on them.
 _OPTIONS = {
@@ -193,4 +193,4 @@ def specialize(function: Any, *examples: Any) -> Callable[..., Any]:
 
 @cache
 def _version_of(module: str) -> str:
-    return fingerprint([module, __name__, "sigp.structs"])
+    return fingerprint([module, __name__, "sigp.support.structs"])

@@ -6,14 +6,14 @@ import numpy as np
 
 from sigp.balanced.network import Network
 from sigp.balanced.sweeps import Flow, converge, empty_flow, flat_start, set_demand
-from sigp.compiling import in_place, specialize
 from sigp.grid.sensors import BRANCH, VOLTAGE, Sensors
-from sigp.structs import Struct
+from sigp.support.compiling import in_place, specialize
+from sigp.support.structs import Struct
 
 _TOLERANCE = 1e-6  # far finer than any sensor
 
 
-class Meter(Struct):
+class Reader(Struct):
     """Each sensor's source and place, and whether it reads the reactive part; and room to work."""
 
     network: Network
@@ -24,38 +24,40 @@ class Meter(Struct):
     setpoints: np.ndarray
 
 
-def meter_of(network: Network, sensors: Sensors) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+def reader_of(network: Network, sensors: Sensors) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """From theta and setpoints to the readings, which are NaN where there is no power flow."""
     _, source, place, factor = np.array(sensors.terms, dtype=complex).reshape(-1, 4).T
     room = np.zeros(2 * len(network.inverter_bus))
-    meter = Meter(network, empty_flow(network), source.real.astype(int), place.real.astype(int), factor.imag != 0, room)
-    fill = specialize(_read, meter, room, room, room)
+    reader = Reader(
+        network, empty_flow(network), source.real.astype(int), place.real.astype(int), factor.imag != 0, room
+    )
+    fill = specialize(_read, reader, room, room, room)
 
     def read(theta: np.ndarray, setpoints: np.ndarray) -> np.ndarray:
-        fill(meter, theta, setpoints, readings := np.empty(len(source)))
+        fill(reader, theta, setpoints, readings := np.empty(len(source)))
         return readings
 
     return read
 
 
 @in_place
-def _read(meter: Meter, theta: np.ndarray, setpoints: np.ndarray, readings: np.ndarray) -> None:
-    network, flow = meter.network, meter.flow
+def _read(reader: Reader, theta: np.ndarray, setpoints: np.ndarray, readings: np.ndarray) -> None:
+    network, flow = reader.network, reader.flow
     afresh = flow.v[0] == 0
     for j in range(len(setpoints)):
-        meter.setpoints[j] = setpoints[j] / network.base_kva
-    set_demand(network, flow, theta, meter.setpoints)
+        reader.setpoints[j] = setpoints[j] / network.base_kva
+    set_demand(network, flow, theta, reader.setpoints)
     if afresh:
         flat_start(network, flow)
     sound = converge(network, flow, _TOLERANCE)
-    for s, n in enumerate(meter.place):
-        if meter.source[s] == VOLTAGE:
+    for s, n in enumerate(reader.place):
+        if reader.source[s] == VOLTAGE:
             readings[s] = np.sqrt(flow.v[n or network.substation])
-        elif meter.source[s] == BRANCH:
+        elif reader.source[s] == BRANCH:
             # The substation's meter is on the feeder's side of the source's impedance.
             at = n or network.substation
             behind = flow.l[at] if n == 0 else 0.0
-            power = flow.Q[at] - network.x[at] * behind if meter.reactive[s] else flow.P[at] - network.r[at] * behind
+            power = flow.Q[at] - network.x[at] * behind if reader.reactive[s] else flow.P[at] - network.r[at] * behind
             readings[s] = power * network.base_kva
         else:
             readings[s] = theta[n]

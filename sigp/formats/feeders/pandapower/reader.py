@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from sigp.errors import InputError, import_extra, name_some
-from sigp.formats.grids.graph import Bus, Graph
-from sigp.formats.grids.pandapower.branches import add_branches
-from sigp.formats.grids.pandapower.generation import add_sources, add_static_generators
-from sigp.formats.grids.pandapower.review import review_fields
-from sigp.formats.grids.pandapower.tables import CONVERTERS, bus_names, coordinates, labels, numbers, serving
+from sigp.formats.feeders.graph import Bus, Graph
+from sigp.formats.feeders.pandapower.branches import add_branches
+from sigp.formats.feeders.pandapower.generation import add_sources, add_static_generators
+from sigp.formats.feeders.pandapower.review import review_fields
+from sigp.formats.feeders.pandapower.tables import CONVERTERS, bus_names, coordinates, labels, numbers, serving
 from sigp.formats.tables.cells import text
 from sigp.formats.tables.decoding import read_text
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sigp.errors import InputError
-from sigp.formats.grids.graph import Branch, Bus, Graph
-from sigp.formats.grids.pandapower.ratings import branch_amperes, branch_switches, switch_amperes, winding_amperes
-from sigp.formats.grids.pandapower.tables import BRANCH_ENDS, labels
+from sigp.formats.feeders.graph import Branch, Bus, Graph
+from sigp.formats.feeders.pandapower.ratings import branch_amperes, branch_switches, switch_amperes, winding_amperes
+from sigp.formats.feeders.pandapower.tables import BRANCH_ENDS, labels
 
 _WINDINGS = ("hv", "mv", "lv")
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sigp.formats.grids.pandapower.tables import BRANCH_ENDS
+from sigp.formats.feeders.pandapower.tables import BRANCH_ENDS
 
 End = tuple[str, int, int]  # a branch's kind and index, and a bus
 

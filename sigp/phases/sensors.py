@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sigp.compiling import in_place, specialize
 from sigp.grid.circuit import Circuit
 from sigp.grid.elements import on_phases
 from sigp.grid.sensors import BRANCH, LOAD, PHASE, VOLTAGE, Sensors
 from sigp.phases.flow.network import Network, Reduced
 from sigp.phases.flow.sweeps import Flow, converge, empty_flow, set_injections, set_instant
+from sigp.support.compiling import in_place, specialize
 
 _TOLERANCE = 1e-6  # far finer than any sensor
 
@@ -19,7 +19,7 @@ def _settle(network: Network, flow: Flow, theta: np.ndarray, setpoints: np.ndarr
     return converge(network, flow, _TOLERANCE, 0.0)
 
 
-class Meter:
+class Reader:
     """From theta and setpoints to the readings, which are NaN where there is no power flow."""
 
     def __init__(self, circuit: Circuit, reduced: Reduced, sensors: Sensors) -> None:

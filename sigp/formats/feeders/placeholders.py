@@ -2,7 +2,7 @@
 
 from math import inf
 
-from sigp.formats.grids.remarks import Remarks
+from sigp.formats.feeders.remarks import Remarks
 
 NO_EXPORT = "substations that allow no export"
 _TO_ALLOW_EXPORT = (

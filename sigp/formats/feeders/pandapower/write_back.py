@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from sigp.errors import InputError, import_extra, name_some, warn
-from sigp.formats.grids.generators import Generator, excess_kva, split
-from sigp.formats.grids.pandapower.generation import inverters_of
-from sigp.formats.grids.pandapower.tables import bus_names, numbers
+from sigp.formats.feeders.generators import Generator, excess_kva, split
+from sigp.formats.feeders.pandapower.generation import inverters_of
+from sigp.formats.feeders.pandapower.tables import bus_names, numbers
 from sigp.grid.conditions import Conditions, as_array
 from sigp.grid.feeder import Feeder
 

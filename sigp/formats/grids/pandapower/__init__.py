@@ -1,7 +1,0 @@
-"""pandapower networks as balanced feeders, and setpoints back into them."""
-
-from sigp.formats.grids.pandapower.reader import is_net, load_net, read_net
-from sigp.formats.grids.pandapower.tables import bus_names
-from sigp.formats.grids.pandapower.write_back import write_setpoints
-
-__all__ = ["bus_names", "is_net", "load_net", "read_net", "write_setpoints"]
