@@ -18,34 +18,55 @@ BLOCK = 16
 _MOST_REFINEMENTS, _REFINED = 5, 1e-5  # the error after a correction is about its square
 
 
+_ROW, _LANE = ir.VectorType(ir.DoubleType(), 4), ir.IntType(32)
+
+
+def _rows_at(context: Any, builder: Any, kind: Any, vector: Any, at: Any) -> Any:
+    return builder.bitcast(
+        builder.gep(context.make_array(kind)(context, builder, vector).data, [at]), _ROW.as_pointer()
+    )
+
+
 @intrinsic
-def _in_registers(_: Any, target: Any, at: Any, weights: Any, source: Any, start: Any) -> Any:
-    """numba makes no vector code of straight-line arithmetic, and this is most of a factorization's work."""
-
+def _subtract_rows(_: Any, target: Any, at: Any, weights: Any, source: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        row, index = ir.VectorType(ir.DoubleType(), 4), ir.IntType(32)
-
-        def rows_of(argument: int) -> Any:
-            data = context.make_array(signature.args[argument])(context, builder, values[argument]).data
-            return builder.bitcast(builder.gep(data, [values[argument + 1]]), row.as_pointer())
-
-        total = builder.load(place := rows_of(0), align=8)
+        place, rows = _rows_at(context, builder, target, *values[:2]), _rows_at(context, builder, source, *values[3:])
+        total = builder.load(place, align=8)
         for m in range(len(weights)):
-            weight = builder.insert_element(row(None), builder.extract_value(values[2], m), index(0))
-            spread = builder.shuffle_vector(weight, weight, ir.VectorType(index, 4)(None))
-            other = builder.load(builder.gep(rows_of(3), [index(m)]), align=8)
-            total = builder.fsub(total, builder.fmul(spread, other, flags=["contract"]), flags=["contract"])
+            weight = builder.insert_element(_ROW(None), builder.extract_value(values[2], m), _LANE(0))
+            spread = builder.shuffle_vector(weight, weight, ir.VectorType(_LANE, 4)(None))
+            row = builder.load(builder.gep(rows, [_LANE(m)]), align=8)
+            total = builder.fsub(total, builder.fmul(spread, row, flags=["contract"]), flags=["contract"])
         builder.store(total, place, align=8)
 
     return types.void(target, types.int64, weights, source, types.int64), generate
 
 
-def _in_python(target: np.ndarray, at: int, weights: tuple[float, ...], source: np.ndarray, start: int) -> None:
+@intrinsic
+def _put_four(_: Any, target: Any, at: Any, entries: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        row = _ROW(None)
+        for m in range(4):
+            row = builder.insert_element(row, builder.extract_value(values[2], m), _LANE(m))
+        builder.store(row, _rows_at(context, builder, target, *values[:2]), align=8)
+
+    return types.void(target, types.int64, types.UniTuple(types.float64, 4)), generate
+
+
+def _subtract_in_python(
+    target: np.ndarray, at: int, weights: tuple[float, ...], source: np.ndarray, start: int
+) -> None:
     target[at : at + 4] -= weights @ source[start : start + 4 * len(weights)].reshape(-1, 4)
 
 
-# Take from the four entries at `at` the rows of four from `start` on, times their weights.
-subtract_rows: Any = _in_python if config.DISABLE_JIT else _in_registers
+def _put_in_python(target: np.ndarray, at: int, entries: tuple[float, ...]) -> None:
+    target[at : at + 4] = entries
+
+
+# Take from the four entries at `at` the rows of four from `start` on, times their weights; and set four entries. They
+# are most of a factorization's work, and numba makes no vector code of straight-line arithmetic.
+subtract_rows: Any = _subtract_in_python if config.DISABLE_JIT else _subtract_rows
+put_four: Any = _put_in_python if config.DISABLE_JIT else _put_four
 
 
 @inlined
@@ -53,12 +74,6 @@ def four(vector: np.ndarray, at: int, stride: int) -> tuple[float, float, float,
     """Entries at equal distances. Unsigned indices spare the test for negative ones."""
     first, step = np.uint64(at), np.uint64(stride)
     return vector[first], vector[first + step], vector[first + step + step], vector[first + step + step + step]
-
-
-@inlined
-def put_four(vector: np.ndarray, at: int, values: tuple[float, float, float, float]) -> None:
-    """Four in a row."""
-    vector[np.uint64(at)], vector[np.uint64(at + 1)], vector[np.uint64(at + 2)], vector[np.uint64(at + 3)] = values
 
 
 @inlined

@@ -47,7 +47,7 @@ def _set_conditions(state: State, theta: np.ndarray) -> None:
 def _flat_start(state: State, problem: Problem) -> None:
     copy(state.flow.idle, state.flow.voltage)
     allow_flips(state)
-    state.damping[0] = 0.0
+    state.damping[0], state.proof.failed[0] = 0.0, False
     for d in range(len(state.kinks.below)):
         state.kinks.below[d] = -1
     for j in range(len(state.duals.at_port)):

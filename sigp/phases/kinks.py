@@ -51,30 +51,19 @@ def follow_kinks(state: State, problem: Problem, dual_reach: float) -> None:
 @in_place
 def round_kinks(state: State, problem: Problem) -> None:
     """Add what the rounding changes to the ports' derivatives."""
-    devices, laws, flow, kinks, width = (
-        state.network.devices,
-        state.network.laws,
-        state.flow,
-        state.kinks,
-        _width(problem),
-    )
-    kinks.rounded[0] = False
-    for d in range(len(devices.port)):
-        m, below = np.sqrt(squared(flow.across[devices.port[d]])) * devices.per_rated[d], kinks.below[d]
+    network, laws, flow, kinks, width = state.network, state.network.laws, state.flow, state.kinks, _width(problem)
+    for d in range(len(kinks.below)):
+        below, here, kinks.tilt[d] = kinks.below[d], kinks.distance[d], 0
         edge, side = laws[below, UP_TO], 1.0 if flow.piece[d] > below else -1.0
-        if (side * (m - edge) > _REACH * width and side * kinks.dual[d] > 0.99) or not _may_pass(
-            state, problem, d, edge
-        ):
+        if (side * here > _REACH * width and side * kinks.dual[d] > 0.99) or not _may_pass(state, problem, d, edge):
             continue
         active = slope(laws, below + 1, ACTIVE, edge) - slope(laws, below, ACTIVE, edge)
         reactive = slope(laws, below + 1, REACTIVE, edge) - slope(laws, below, REACTIVE, edge)
         half = 0.5 * complex(flow.rated[d].real * active, flow.rated[d].imag * reactive)
-        if (state.duals.at_port[devices.port[d]] * half).real > 0:
-            per_radius, kinks.rounded[0] = 1 / np.sqrt((m - edge) ** 2 + width * width), True
-            rise = (m - edge) * per_radius
-            add_derivatives(
-                state.network, state.duals, d, m, half * (rise - side), half * ((1 - rise * kinks.dual[d]) * per_radius)
-            )
+        if (state.duals.at_port[network.devices.port[d]] * half).real > 0:
+            per_radius = 1 / np.sqrt(here * here + width * width)
+            kinks.tilt[d], curvature = half * (here * per_radius - side), (1 - here * per_radius * kinks.dual[d])
+            add_derivatives(network, state.duals, d, edge + here, kinks.tilt[d], half * (curvature * per_radius))
 
 
 @in_place

@@ -24,15 +24,19 @@ def _least_bend(table: np.ndarray, row: int, weights: Weights, low: float, high:
 
 
 @in_place
-def least_curvature(table: np.ndarray, first: int, weights: Weights, m: float, low: float, high: float) -> float:
+def least_curvature(
+    table: np.ndarray, first: int, weights: Weights, m: float, low: float, high: float, tilt: Weights
+) -> float:
     """A number k such that f(|u'|) >= (f's tangent plane at u) + k |u' - u|^2, where |u| = m and low <= |u'| <= high.
 
     f is the weighted sum of the law's curves. Its square term at m is exact. The rest lies above its tangent in m
-    by `least` (m' - m)^2, and |u'| lies above its own tangent plane by 0 to |u' - u|^2 / 2m.
+    by `least` (m' - m)^2, and |u'| lies above its own tangent plane by 0 to |u' - u|^2 / 2m. Beside a convex kink, the
+    tangent may be turned about that kink: `tilt` is then what its value and its slope gain.
     """
     own = piece_at(table, first, m)
     square = weights[0] * table[own, ACTIVE + 2] + weights[1] * table[own, REACTIVE + 2]
     value, rise = _weighted(table, own, weights, m)
+    value, rise = value + tilt[0], rise + tilt[1]
     least, row, start = 0.0, piece_at(table, first, low), low
     while True:
         end = min(table[row, UP_TO], high)

@@ -68,7 +68,7 @@ class CircuitPhysics:
         derivatives = self._derivatives(theta, self._located[names]) if jacobian and converged else None
         if jacobian and converged:
             note = (
-                _AT_KINK * bool(self._exact.grid.kinks.rounded)
+                _AT_KINK * bool(self._exact.grid.kinks.tilt.any())
                 if derivatives
                 else "The optimum has no single derivative."
             )

@@ -24,7 +24,7 @@ from sigp.phases.flow.sweeps import DEAD, keeps_its_pieces, squared
 from sigp.phases.kkt import block_of, import_weight
 from sigp.phases.minorants import largest_current, least_curvature
 from sigp.phases.state import Proof, State
-from sigp.solver.problem import Problem
+from sigp.solver.problem import LOSSES, Problem
 from sigp.support.compiling import in_place
 
 _STRAY = 1e-3  # in per unit: the most that the pivot of a part without a ground may be
@@ -38,48 +38,63 @@ def nonconvexity(state: State, problem: Problem, theta: np.ndarray, room: float)
     for j in range(constraints.edges, constraints.count[0]):
         limit = constraints.limit[j]
         padding += constraints.dual[j] * (quantities.tightened[limit] - quantities.bound[limit])
-    if padding < room and not state.kinks.rounded[0] and bound_laws(state, problem):
-        for share in (_LEAST_CHARGE if problem.exact else 0.1, 0.999):
-            if is_convex(state, problem, share * (room - padding)):
-                return padding + share * (room - padding)
+    padding += bound_laws(state, problem)
+    least = 0.999 if state.proof.failed[0] else _LEAST_CHARGE if problem.exact else 0.1
+    for share in (least, 0.999):
+        if padding < room and is_convex(state, problem, share * (room - padding)):
+            state.proof.failed[0] = False
+            return padding + share * (room - padding)
+        if share > 0.9:
+            break
+    state.proof.failed[0] = True
     return np.inf
 
 
 @in_place
-def bound_laws(state: State, problem: Problem) -> bool:
-    """Fill `reach` and `curvature`. False if a law has no quadratic below it here."""
+def bound_laws(state: State, problem: Problem) -> float:
+    """Fill `reach` and `curvature`. Returns how far the quadratics lie below the laws here; infinite if one has none."""
     network, flow, devices, proof = state.network, state.flow, state.network.devices, state.proof
-    stated, rows = problem.quantities.stated, len(state.phasors)
+    stated, rows, offset = problem.quantities.stated, len(state.phasors), 0.0
     if not keeps_its_pieces(network, flow):
-        return False
+        return np.inf
     for j in range(len(network.ports)):
         proof.reach[j], proof.curvature[j] = np.sqrt(squared(flow.power[j] * state.duals.inverse[j])), 0.0
     for d in range(len(devices.port)):
         j, law, per_rated, rated = devices.port[d], devices.law[d], devices.per_rated[d], flow.rated[d]
         if squared(flow.across[j]) <= DEAD:
             continue
-        m, c, r = np.sqrt(squared(flow.across[j])) * per_rated, state.duals.at_port[j], state.gauges.of_device[d]
+        m, c, r = (
+            np.sqrt(squared(flow.across[j])) * per_rated,
+            state.duals.at_port[j] - problem.objective[LOSSES],
+            state.gauges.of_device[d],
+        )
         low = np.sqrt(-stated[rows + r]) * state.gauges.per_row[d] if r >= 0 > stated[rows + r] else UNLIMITED_PU[0]
         high = np.sqrt(stated[r]) * state.gauges.per_row[d] if r >= 0 and stated[r] < np.inf else UNLIMITED_PU[1]
-        low, high = min(low, m), max(high, m)
+        low, high, tilt = min(low, m), max(high, m), (c * state.kinks.tilt[d]).real
+        fall = -tilt * state.kinks.distance[d] if tilt else 0.0
+        if fall < 0 or (tilt and devices.first_inverter <= d < devices.first_generator):
+            return np.inf
+        offset += fall
         if devices.first_inverter <= d < devices.first_generator:
             size, curvature = devices.share[d] * network.capability.rating[devices.owner[d]], 0.0
             if (
                 factor(network.laws, flow.piece[d], ACTIVE, m) != 1
                 or factor(network.laws, flow.piece[d], REACTIVE, m) != 1
             ):
-                return False  # outside its band an inverter's power is not linear in its setpoints alone
+                return np.inf  # outside its band an inverter's power is not linear in its setpoints alone
             for corner in (1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j):
                 weights = corner.real * c.real * size, corner.imag * c.imag * size
-                curvature = min(curvature, least_curvature(network.laws, law, weights, m, low, high))
+                curvature = min(curvature, least_curvature(network.laws, law, weights, m, low, high, (0.0, 0.0)))
         else:
             size = np.sqrt(squared(rated))
-            curvature = least_curvature(network.laws, law, (c.real * rated.real, -c.imag * rated.imag), m, low, high)
+            curvature = least_curvature(
+                network.laws, law, (c.real * rated.real, -c.imag * rated.imag), m, low, high, (-fall, tilt)
+            )
         proof.curvature[j] += curvature * per_rated**2
         proof.reach[j] += size * largest_current(network.laws, law, low, high) * per_rated
         if not proof.curvature[j] > -np.inf:
-            return False
-    return True
+            return np.inf
+    return offset
 
 
 @in_place

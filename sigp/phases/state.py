@@ -20,12 +20,14 @@ class Proof(Struct):
         blocks: Its matrix: each node's block, then each link's (earlier, later), as rows of four.
         reach: By port, the most that its current can differ from the present one.
         curvature: By port, its laws' coefficient of |du|^2.
+        failed: Whether the last attempt did, shape (1,).
         shift: By node, the c / 2 that its dual is counted from.
     """
 
     blocks: np.ndarray
     reach: np.ndarray
     curvature: np.ndarray
+    failed: np.ndarray
     shift: np.ndarray
 
 
@@ -36,7 +38,7 @@ class Kinks(Struct):
         below: The piece of its law under its nearest kink.
         distance: Its voltage, less that kink's.
         dual: From -1 to 1.
-        rounded: Whether any is rounded off now, shape (1,).
+        tilt: What rounding it off adds to the slope of the device's power.
         flips: Where laws jump: how many more times it may change its piece.
         free: Whether the next flow is to find its own pieces, shape (1,).
     """
@@ -44,7 +46,7 @@ class Kinks(Struct):
     below: np.ndarray
     distance: np.ndarray
     dual: np.ndarray
-    rounded: np.ndarray
+    tilt: np.ndarray
     flips: np.ndarray
     free: np.ndarray
 
@@ -116,9 +118,14 @@ def build_state(network: Network, gauges: Gauges, *, exact: bool) -> State:
         cost=np.zeros(nodes, complex),
         price_rows=np.zeros(8 * len(devices.port)),
         first_port=devices.first_inverter + np.searchsorted(owners, np.arange(len(network.capability.rating) + 1)),
-        kinks=Kinks.zeros(len(laws), below=laws, flips=0 * laws, rounded=np.zeros(1, bool), free=np.ones(1, bool)),
+        kinks=Kinks.zeros(len(laws), below=laws, flips=0 * laws, tilt=0j * laws, free=np.ones(1, bool)),
         damping=np.zeros(1),
         jumps=has_jumps(network.laws),
         scratch=np.zeros(2 * BLOCK),
-        proof=Proof.zeros(len(network.ports), blocks=np.zeros((blocks, 4), complex), shift=0 * network.norton),
+        proof=Proof.zeros(
+            len(network.ports),
+            blocks=np.zeros((blocks, 4), complex),
+            failed=np.zeros(1, bool),
+            shift=0 * network.norton,
+        ),
     )

@@ -129,7 +129,7 @@ def test_the_sparse_proof_agrees_with_a_dense_one_also_where_parts_have_no_groun
         for theta in instants(opf.feeder, seed):
             opf.solve(theta, jacobian=False)
             work, problem = opf.physics._exact.grid, opf.physics._exact.problem
-            assert bound_laws(work, problem)
+            assert bound_laws(work, problem) == 0
             for charge in (1e-8, 1e-7, 1e-6, 1e-5):
                 verdicts.append(is_convex(work, problem, charge))
                 assert verdicts[-1] == (charge_needed(work, problem) < charge)
@@ -150,12 +150,26 @@ def test_no_law_falls_under_its_quadratic_bound(scripts):
                     weights, [function(table, piece_at(table, first, size), it, size) for it in (ACTIVE, REACTIVE)]
                 )
 
-            curvature = least_curvature(network.laws, first, weights, m, 0.6, 1.4)
+            curvature = least_curvature(network.laws, first, weights, m, 0.6, 1.4, (0.0, 0.0))
             for other in rng.uniform(0.6, 1.4, 40) * np.exp(1j * rng.normal(0, 0.2, 40) * (rng.random(40) < 0.5)):
                 assert (
                     law(abs(other))
                     >= law(m) + law(m, slope) * (other.real - m) + curvature * abs(other - m) ** 2 - 1e-12
                 )
+
+
+@pytest.mark.parametrize("m", [0.9, 1.04999, 1.05, 1.05001, 1.07])
+@pytest.mark.parametrize("turned", [0, 0.3, 1])
+def test_a_tangent_that_is_turned_about_a_convex_kink_stays_under_the_law(m, turned):
+    table = np.zeros((2, 11))
+    table[:, 0], table[0, 1], table[1, 3] = (1.05, np.inf), 1.0, 1.05**-2  # a constant power, and then an impedance
+    tilt = turned * 2 / 1.05 * (1 if m <= 1.05 else -1)
+    value, rise = max(1, (m / 1.05) ** 2) + tilt * (m - 1.05), 2 * m / 1.05**2 * (m > 1.05) + tilt
+    curvature = least_curvature(table, 0, (1.0, 0.0), m, 0.8, 1.2, (tilt * (m - 1.05), tilt))
+    other = np.outer(np.linspace(0.8, 1.2, 4001), np.exp(1j * np.linspace(0, 0.3, 4)))
+    bound = value + rise * (other.real - m) + curvature * abs(other - m) ** 2
+    assert (np.maximum(1, abs(other / 1.05) ** 2) >= bound - 1e-12).all()
+    assert curvature > -1
 
 
 def test_where_nothing_is_feasible_reactive_power_lifts_the_low_voltages(scripts):

@@ -53,7 +53,8 @@ def factor(table: np.ndarray, row: int, curve: int, m: float) -> float:
     """The value at m of a piece's ACTIVE or REACTIVE curve."""
     value = table[row, curve] + m * (table[row, curve + 1] + m * table[row, curve + 2])
     if table[row, curve + 3] != 0:
-        value += table[row, curve + 3] * m ** table[row, curve + 4]
+        exponent = table[row, curve + 4]  # 3 is usual for reactive power, and products are far quicker
+        value += table[row, curve + 3] * (m * m * m if exponent == 3 else m**exponent)
     return value
 
 
