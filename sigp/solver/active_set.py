@@ -31,7 +31,6 @@ _ROUNDING = 1e-12
 @in_place
 def follow_active_set(grid: Any, problem: Problem) -> bool:
     """Whether it reaches the optimum."""
-    follow_the_sun(problem)
     problem.accuracy[0] = allowed_gap(problem) / loss_weight(problem)
     if is_cornered(problem) and is_optimal(grid, problem):
         return True

@@ -216,6 +216,7 @@ class Problem(Struct):
         least_gap: That of the inverters' `best`, shape (1,).
         steps: How many this instant has taken, shape (1,).
         converged: Whether an `exact` search has reached rounding error, shape (1,).
+        effort: The steps of the last interior-point search, shape (1,).
         burning: Whether the last relaxed search had to price the losses like curtailment, shape (1,).
         share: The gap that is allowed, as a share of the losses.
         floor: A gap that is always allowed.
@@ -234,6 +235,7 @@ class Problem(Struct):
     least_gap: np.ndarray
     steps: np.ndarray
     converged: np.ndarray
+    effort: np.ndarray
     burning: np.ndarray
     share: float
     floor: float

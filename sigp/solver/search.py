@@ -21,6 +21,7 @@ from sigp.support.compiling import in_place
 # numbers; and a search that has failed, so that the setpoints only do no harm.
 CERTIFIED, VERIFIED, SOLVED, INFEASIBLE, INVALID, UNSOLVED = range(6)
 AFRESH, FROM_GIVEN, FROM_LAST = range(3)
+_RESTLESS = 8  # after an interior-point search of this many steps, the active set is not worth a try
 
 Outcome = tuple[int, int, float, float, float, float, float]  # the verdict, steps, gap, import, losses, v_min, v_max
 
@@ -63,7 +64,7 @@ def _begin(grid: Any, problem: Problem, setpoints: np.ndarray, uncontrolled: boo
     """Start from no control, or from setpoints in kW and kvar where those are numbers."""
     inverters, count = problem.inverters, len(problem.inverters.p)
     clear(problem.quantities.witness)
-    problem.burning[0] = False
+    problem.burning[0] = problem.effort[0] = 0
     enforce_limits(problem)
     problem.totals[LOSSES] = 0.01
     for i in range(count):
@@ -133,8 +134,10 @@ def _do_no_harm(grid: Any, problem: Problem, known: bool) -> bool:
 def _search(grid: Any, problem: Problem, hurried: bool) -> int:
     """By the active set, and failing that by the interior-point method: warm, cold, and cold with short steps."""
     problem.least_gap[0] = np.inf
-    if follow_active_set(grid, problem):
+    follow_the_sun(problem)
+    if problem.effort[0] < _RESTLESS and follow_active_set(grid, problem):
         return STATIONARY
+    before = problem.steps[0]
     for attempt in range(1 if hurried else 3):
         ending = walk_interior(grid, problem, attempt == 0, 0.3 if attempt == 2 else 0.01, 20 if hurried else 60)
         if ending == REFUTED:
@@ -143,6 +146,7 @@ def _search(grid: Any, problem: Problem, hurried: bool) -> int:
         drop_idle(problem)
         if ending != LOST or (problem.least_gap[0] < 30 * allowed_gap(problem) and not problem.exact):
             break
+    problem.effort[0] = problem.steps[0] - before
     return ending
 
 
