@@ -1,5 +1,6 @@
 """OpenDSS as the judge: conditions and setpoints go into its own power flow, with nothing of sigp's between."""
 
+import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,7 @@ class Verdict(NamedTuple):
     violation_pu: float
     import_kw: float
     loss_kw: float
+    seconds: float  # of the power flow alone
 
 
 class Judge:
@@ -42,12 +44,14 @@ class Judge:
         self.run(load_commands(self.circuit, theta))
         self.run(setting_commands(self.circuit, theta))
         self.run(self.inverter_commands(setpoints))
+        began = time.perf_counter()
         self.engine.Solution.Solve()
+        seconds = time.perf_counter() - began
         if not self.engine.Solution.Converged():
             raise RuntimeError("OpenDSS's power flow did not converge.")
         v_pu, totals = self.outlet_voltages(), self.engine.Circuit
         violation = np.maximum(self.low - v_pu, v_pu - self.high).max(initial=0.0)
-        return Verdict(v_pu, float(violation), -totals.TotalPower()[0], totals.Losses()[0] / 1e3)
+        return Verdict(v_pu, float(violation), -totals.TotalPower()[0], totals.Losses()[0] / 1e3, seconds)
 
     def inverter_commands(self, setpoints: np.ndarray) -> Iterable[str]:
         """A PV system has no setpoint for its power, so it is given just that much sun, and no cut-in."""

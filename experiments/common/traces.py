@@ -2,6 +2,7 @@
 
 import os
 import tarfile
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
@@ -65,6 +66,15 @@ def day(feeder: sigp.Feeder, seed: int) -> np.ndarray:
     ).T
     load_kw = load / load.max(axis=0) * feeder.load_kw[1:]
     return np.hstack([load_kw, load_kw * kvar_per_kw(feeder), sun / sun.max(axis=0) * feeder.rating_kva / OVERSIZING])
+
+
+def homes_day(circuit: sigp.Circuit, seed: int, every: int = 1) -> Iterator[np.ndarray]:
+    """theta every so many minutes. A load is one home in its own kW, and a roof's sun one trace. Seeds as in `day`."""
+    rng, homes, suns = np.random.default_rng(seed), _homes()[seed % 2 :: 2], _solar().to_numpy().T[seed % 2 :: 2]
+    home, roof = rng.integers(len(homes), size=len(circuit.loads)), rng.integers(len(suns), size=len(circuit.inverters))
+    for minute in range(0, MINUTES, every):
+        kw, pv_kw = homes[home, minute], suns[roof, minute] * circuit.supply.peak_kw
+        yield np.r_[kw, kw * circuit.demand.kvar / circuit.demand.kw, pv_kw, list(circuit.settings.values())]
 
 
 def sun(feeder: sigp.Feeder, weather: str) -> np.ndarray:
