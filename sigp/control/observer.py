@@ -51,7 +51,10 @@ class Observer:
     def __init__(self, feeder: Grid, physics: Physics, sensing: Sensing) -> None:
         self._feeder, self._sensing, self._prior, sensors = feeder, sensing, sensing.prior, sensing.sensors
         self._telemetry, self._repeats = Telemetry(feeder, sensors, sensing.zoned), Repeats(sensors.std)
-        self._meter, self._slopes = physics.reader(sensors), find_slopes(feeder, sensors, sensing.typical)
+        self._meter, self._slopes = (
+            physics.reader(sensors),
+            find_slopes(feeder, sensors, sensing.prior, sensing.typical),
+        )
         self._filter, self._posterior = lru_cache(8)(self._new_filter), lru_cache(256)(self._new_posterior)
         self.weakness = Weakness(feeder, sensors)
         extra = sensing.typical[feeder.solar.stop + len(feeder.settings) :]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from sigp.grid.results import PowerFlow, Solution
 from sigp.grid.sensors import Sensors
 from sigp.solver import stepping
 from sigp.support.choices import Solver
+
+if TYPE_CHECKING:
+    from sigp.numerics.tangent import Tangent
 
 
 class Physics(Protocol):
@@ -63,3 +66,15 @@ def flow_solver(feeder: Grid) -> Callable[[np.ndarray, np.ndarray], PowerFlow]:
     assert isinstance(feeder, Feeder)
     network = per_unit(feeder)
     return partial(solve_flow, feeder, network, line_rows(feeder, network))
+
+
+def tangent_at(feeder: Grid, theta: np.ndarray, setpoints: np.ndarray) -> "Tangent | None":
+    """One instant's power flow, linearized. None where there is none."""
+    if isinstance(feeder, Circuit):
+        from sigp.phases.tangent import tangent_at as of_circuit
+
+        return of_circuit(feeder, theta, setpoints)
+    from sigp.balanced.tangent import tangent_at as of_feeder
+
+    assert isinstance(feeder, Feeder)
+    return of_feeder(feeder, theta, setpoints)

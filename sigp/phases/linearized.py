@@ -5,18 +5,12 @@ import numpy as np
 from scipy.sparse import block_array, block_diag, csc_matrix, csr_array, diags_array, eye_array, hstack, triu, vstack
 
 from sigp.grid.capability import clip_to_capability
-from sigp.phases.duals import empty_duals, linearize_ports
-from sigp.phases.flow.network import Network, incidence
-from sigp.phases.flow.sweeps import TOLERANCE, add_terms, converge, empty_flow, set_injections, set_instant
+from sigp.phases.flow.network import Network
+from sigp.phases.flow.sweeps import add_terms
 from sigp.phases.limits import Posed
+from sigp.phases.tangent import as_real, linearize
 
 _STRAY = 1e-7  # in per unit: an admittance to ground that holds a floating part in place
-
-
-def _as_real(h: csr_array, k: csr_array | int = 0) -> csr_array:
-    """The matrix of x -> h x + k conj(x), on real parts followed by imaginary parts."""
-    plus, minus = h + k, h - k
-    return csr_array(block_array([[plus.real, -minus.imag], [plus.imag, minus.real]]))
 
 
 def solve_linearized(network: Network, posed: Posed, theta: np.ndarray) -> np.ndarray:
@@ -25,22 +19,13 @@ def solve_linearized(network: Network, posed: Posed, theta: np.ndarray) -> np.nd
     The unknowns are the changes of the voltages and of the setpoints. The node equations and the limits are linear in
     them, and the import is too, but for the curvature of the losses.
     """
-    capability, devices, nodes = network.capability, network.devices, len(network.norton) - 2
-    count, flow, ports = len(capability.rating), empty_flow(network), empty_duals(network)
+    capability, count, nodes = network.capability, len(network.capability.rating), len(network.norton) - 2
     pv = theta[2 * network.loads :][:count] / network.base_kva
     clip_to_capability(start := np.r_[pv, 0 * pv], pv, capability)
-    set_instant(network, flow, theta, True)
-    set_injections(network, flow, start)
-    if not converge(network, flow, TOLERANCE, 0.0):
+    if (found := linearize(network, theta, start)) is None:
         return start * np.nan
-    linearize_ports(network, flow, ports)
-
-    ends, admittance, per_u = incidence(network), network.pattern.matrix(flow.matrix), ports.inverse
-    h, k = ports.slope.conj() - flow.folded, (ports.slope * flow.across.conj() * per_u - flow.power * per_u**2).conj()
-    jacobian = _as_real(admittance + ends @ diags_array(h) @ ends.T, ends @ diags_array(k) @ ends.T)
-    own = slice(devices.first_inverter, devices.first_generator)
-    currents = (devices.share * per_u.conj()[devices.port])[own], (devices.port[own], devices.owner[own])
-    injected = _as_real(csr_array((nodes, count)), ends @ csr_array(currents, (len(per_u), count)))
+    flow, jacobian, inputs = found
+    admittance, injected = network.pattern.matrix(flow.matrix), inputs[:, 2 * network.loads :]
 
     source, gauges = network.source.matrix(nodes + 2), posed.gauges.rows.matrix(nodes + 2)
     gauges.data = posed.gauges.fixed.copy()
@@ -64,7 +49,7 @@ def solve_linearized(network: Network, posed: Posed, theta: np.ndarray) -> np.nd
     most = np.r_[edges.most, pv, 0 * pv, np.outer(capability.rating, [1, 0, 0]).ravel()] - of_inverters @ start
 
     matrix = block_array([[jacobian + _STRAY * eye_array(2 * nodes), -injected], [limits, None], [None, of_inverters]])
-    curvature = block_diag([_as_real(admittance + admittance.conj().T), 0 * each])
+    curvature = block_diag([as_real(admittance + admittance.conj().T), 0 * each])
     cones = [clarabel.ZeroConeT(2 * nodes), clarabel.NonnegativeConeT(matrix.shape[0] - 2 * nodes - 3 * count)]
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1

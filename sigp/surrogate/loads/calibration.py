@@ -37,7 +37,7 @@ def calibrate(
             drawn = fitted.surprises[rng.integers(len(fitted.surprises), size=_AT_ONCE), others]
             own[:count] = np.where(np.isfinite(drawn), drawn, own[:count])
         shared = rng.standard_normal((2, _AT_ONCE)) * [[prior.level_std[-1]], [POWER_FACTOR_STD]]
-        loads = prior.of_own(own) + prior.shared @ shared
+        loads = prior.root @ own + prior.shared @ shared
         readings = slopes.sensed[:, : 2 * count] @ loads + noise[:, None] * rng.standard_normal((len(noise), _AT_ONCE))
         errors = (slopes.watched[:, : 2 * count] @ loads - state.watched @ (posterior.gain @ readings)).T / std
         instants = rng.integers(len(above), size=_AT_ONCE)

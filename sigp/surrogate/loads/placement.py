@@ -57,7 +57,7 @@ def place_sensors(
     learned = learn_history(feeder, history, seed)
     prior = learned.fitted.prior
     present = Sensors.on(feeder, _at_substation(feeder, abs(prior.mean_kw).sum()) if sensors is None else dict(sensors))
-    slopes = find_slopes(feeder, present, learned.typical)
+    slopes = find_slopes(feeder, present, prior, learned.typical)
     state, posterior = with_every_report(prior, slopes, present.std)
     voltages, loads = len(feeder.voltage_names), len(prior.mean)
     variance = posterior.watched_std[:voltages] ** 2
@@ -65,13 +65,13 @@ def place_sensors(
     worth = _worth(opf, learned.theta[even_rows(len(learned.theta), _INSTANTS)], _WIDTH * np.sqrt(variance))
     weighed = np.argsort(-worth)[:_MOST_WEIGHED]
     rows, updates, chosen = slopes.watched[:voltages, :loads], np.zeros((0, voltages)), {}
-    covariance = state.covariance_of(rows[weighed], posterior, rows)
+    covariance = state.covariance_of(rows[weighed, :].dense(), posterior, rows)
     free = feeder.voltages.limited & ~np.isin(feeder.voltage_names, present.names)
     for _ in range(min(count, free.sum())):
         left = variance[weighed, None] - covariance**2 / (variance + std_pu**2)
         saved = _WIDTH * worth[weighed] @ (np.sqrt(variance[weighed, None]) - np.sqrt(left.clip(0)))
         best = int(np.where(free, saved, -np.inf).argmax())
-        row = state.covariance_of(rows[[best]], posterior, rows)[0] - updates[:, best] @ updates
+        row = state.covariance_of(rows[[best], :].dense(), posterior, rows)[0] - updates[:, best] @ updates
         update = row / np.sqrt(variance[best] + std_pu**2)
         covariance, variance = covariance - np.outer(update[weighed], update), (variance - update**2).clip(0)
         updates, free[best], chosen[feeder.voltage_names[best]] = np.vstack([updates, update]), False, saved[best]

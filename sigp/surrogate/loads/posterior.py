@@ -4,12 +4,15 @@ The state is what all loads share, the combinations of their own parts that reac
 inverter that does not report it. No reading tells anything of the rest, which keeps its prior variance.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from sigp.surrogate.loads.prior import POWER_FACTOR_STD, LoadPrior
 from sigp.surrogate.loads.slopes import Slopes
+
+if TYPE_CHECKING:
+    from sigp.numerics.tangent import Response
 
 _SHARED = 2
 _RANK_TOLERANCE = 1e-3  # of a sensor's noise
@@ -61,16 +64,15 @@ class Filter:
     ) -> None:
         self._prior, self._noise, self.unknown, count = prior, noise, unknown, len(prior.mean)
         _, sizes, directions = np.linalg.svd(
-            prior.through_own(slopes.sensed[:, :count]) / noise[:, None], full_matrices=False
+            slopes.sensed[:, :count] @ prior.root / noise[:, None], full_matrices=False
         )
-        own = prior.of_own(directions[sizes > _RANK_TOLERANCE].T)
+        own = prior.root @ directions[sizes > _RANK_TOLERANCE].T
         self._own = slice(_SHARED, _SHARED + own.shape[1])
         self.loads = np.hstack([prior.shared, own, np.zeros((count, len(unknown)))])
-        self.sensed, self.watched = (it[:, :count] @ self.loads for it in (slopes.sensed, slopes.watched))
+        self.sensed, self.watched = slopes.sensed[:, :count] @ self.loads, slopes.watched[:, :count] @ self.loads
         self.sensed[:, self._own.stop :] = slopes.sensed[:, count + unknown]
-        self.watched[:, self._own.stop :] = slopes.watched[:, count + unknown] * lasting
-        whole = np.square(prior.through_own(slopes.watched[:, :count])).sum(axis=1)
-        self._unseen = (whole - np.square(self.watched[:, self._own]).sum(axis=1)).clip(0)
+        self.watched[:, self._own.stop :] = slopes.watched[:, count + unknown] @ np.diag(lasting)
+        self._unseen = (slopes.own_variance - np.square(self.watched[:, self._own]).sum(axis=1)).clip(0)
 
     def condition(
         self, used: np.ndarray, level: float, level_std: float, minutes: float, unknown_std: np.ndarray
@@ -100,10 +102,10 @@ class Filter:
         carry = (np.eye(len(variance)) - gain @ self.sensed) * kept
         return Posterior(carry, gain, after, np.sqrt(level), watched_std, surprise, surprise_std)
 
-    def covariance_of(self, rows: np.ndarray, posterior: Posterior, others: np.ndarray) -> np.ndarray:
+    def covariance_of(self, rows: np.ndarray, posterior: Posterior, others: "np.ndarray | Response") -> np.ndarray:
         """Of some linear functions of the loads with others."""
-        left, right, own = rows @ self.loads, others @ self.loads, self._own
-        unseen = (others @ self._prior.of_own(self._prior.through_own(rows).T)).T - left[:, own] @ right[:, own].T
+        left, right, own, root = rows @ self.loads, others @ self.loads, self._own, self._prior.root
+        unseen = (others @ (root @ (rows @ root).T)).T - left[:, own] @ right[:, own].T
         return posterior.scale**2 * unseen + left @ posterior.covariance @ right.T
 
     def load_std(self, posterior: Posterior) -> np.ndarray:

@@ -9,9 +9,13 @@ All loads share z and w, a shift of the power factor. Each has its own u and u',
 """
 
 from dataclasses import dataclass, fields
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
 
 SLOTS = 96  # of the day
 POWER_FACTOR_STD = 0.04  # of w
@@ -51,16 +55,13 @@ class LoadPrior:
         """The loads' change by a unit of z and of w, shape (2L, 2)."""
         return np.column_stack([self.mean, np.concatenate([0 * self.mean_kw, self.mean_kw])])
 
-    def through_own(self, slopes: np.ndarray) -> np.ndarray:
-        """From rows of derivatives in the loads to derivatives in every u and then every u'."""
-        by_kw, by_kvar = np.hsplit(slopes, 2)
-        return np.hstack([(by_kw + by_kvar * self.ratio) * self.own_kw, by_kvar * self.own_kvar])
+    @cached_property
+    def root(self) -> "csc_array":
+        """The loads' change by a unit of every u and then every u', shape (2L, 2L)."""
+        from scipy.sparse import diags_array
 
-    def of_own(self, own: np.ndarray) -> np.ndarray:
-        """From columns of u and u' to the loads' changes."""
-        active, reactive = np.vsplit(own, 2)
-        kw = self.own_kw[:, None] * active
-        return np.vstack([kw, self.ratio[:, None] * kw + self.own_kvar[:, None] * reactive])
+        diagonals = [np.r_[self.own_kw, self.own_kvar], self.ratio * self.own_kw]
+        return diags_array(diagonals, offsets=[0, -len(self.ratio)], format="csc")
 
     @property
     def own_variance(self) -> np.ndarray:

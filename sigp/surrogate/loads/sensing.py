@@ -106,7 +106,7 @@ def learn_sensing(
 ) -> Sensing:
     """`solved` has some instants and their optimal setpoints, which show the limits that bind together."""
     slopes, room = (
-        find_slopes(opf.feeder, sensors, history.typical),
+        find_slopes(opf.feeder, sensors, history.fitted.prior, history.typical),
         room_of(opf.limits, power_flow(opf.feeder, *solved)),
     )
     widths, wild = calibrate(history.fitted, slopes, sensors.std, room, seed)

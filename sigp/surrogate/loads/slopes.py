@@ -1,7 +1,6 @@
 """How the limited quantities and the sensors follow the loads and the inverters, about a typical instant."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -9,12 +8,14 @@ from sigp.errors import InfeasibleError
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits, Margins
 from sigp.grid.results import PowerFlow
-from sigp.grid.sensors import Sensors
-from sigp.opf.physics import flow_solver
+from sigp.grid.sensors import BRANCH, LOAD, PHASE, VOLTAGE, Sensors
+from sigp.opf.physics import tangent_at
 from sigp.opf.powerflow import uncontrolled
+from sigp.surrogate.loads.prior import LoadPrior
 
-_STEP = 1e-4  # of the feeder's size
-_ROWS_AT_ONCE = 256
+if TYPE_CHECKING:
+    from sigp.numerics.tangent import Response
+
 LARGEST_LOADING_MARGIN = 0.9  # the solver needs some room, even where the risk leaves none
 
 
@@ -25,41 +26,37 @@ class Slopes(NamedTuple):
         watched: Of every voltage, the import, and each rated branch's loading at a peak of load and at one of solar.
             A current has no slope where it is small, and its larger one counts.
         sensed: Of the readings.
+        own_variance: What the loads' own parts give each watched quantity, at the mean level.
     """
 
-    watched: np.ndarray
+    watched: "Response"
     sensed: np.ndarray
+    own_variance: np.ndarray
 
 
-def find_slopes(feeder: Grid, sensors: Sensors, typical: np.ndarray) -> Slopes:
-    """By one power flow for each load and each setpoint. `typical` is an instant."""
-    rated, loads, solar = np.isfinite(feeder.rated_a), feeder.solar.start, feeder.solar
-    size = _STEP * (abs(typical[:loads]).sum() + feeder.rating_kva.sum())
-    solve = flow_solver(feeder)
+def find_slopes(feeder: Grid, sensors: Sensors, prior: LoadPrior, typical: np.ndarray) -> Slopes:
+    """`typical` is an instant."""
+    from scipy.sparse import csr_array
 
-    def differences(theta: np.ndarray, read: Callable[[PowerFlow, np.ndarray], np.ndarray]) -> np.ndarray:
-        point, parts = np.r_[theta, uncontrolled(feeder, theta)], []
-        moved = np.r_[0, np.arange(loads), np.arange(len(theta), len(point))]
-        for start in range(0, len(moved), _ROWS_AT_ONCE):
-            rows = np.tile(point, (len(some := moved[start : start + _ROWS_AT_ONCE]), 1))
-            rows[np.arange(len(some)), some] += size * (np.arange(len(some)) + start > 0)
-            instants, setpoints = map(np.ascontiguousarray, np.hsplit(rows, [len(theta)]))
-            parts.append(read(solve(instants, setpoints), instants))
-        values = np.vstack(parts)
-        return (values[1:] - values[0]).T / size
+    from sigp.numerics.tangent import Response
 
-    found = differences(
-        typical, lambda flow, rows: np.column_stack([sensors.read(flow, rows), flow.v_pu, flow.import_kw])
-    )
-    if not np.isfinite(found).all():
+    loads, solar = feeder.solar.start, feeder.solar
+    if (usual := tangent_at(feeder, typical, uncontrolled(feeder, typical))) is None:
         raise InfeasibleError("The history's mean load has no power flow. Check its units.")
-    sensed, watched = np.vsplit(found, [len(sensors.names)])
-    for level, sun in ((1.5, 0.0), (0.5, 1.0)) if rated.any() else ():
+    parts = [(usual, [usual.v_pu, usual.kva[:1].real])]
+    for level, sun in ((1.5, 0.0), (0.5, 1.0)) if np.isfinite(feeder.rated_a).any() else ():
         peak = np.r_[level * typical[:loads], sun * feeder.supply.peak_kw, typical[solar.stop :]]
-        watched = np.vstack(
-            [watched, np.nan_to_num(differences(peak, lambda flow, _: flow.loading_percent[:, rated] / 100))]
-        )
-    return Slopes(watched, sensed)
+        tangent = tangent_at(feeder, peak, uncontrolled(feeder, peak)) or usual
+        parts.append((tangent, [tangent.loading]))
+    watched = Response.of(*parts)
+
+    read = zip(map(sensors.of_source, (VOLTAGE, BRANCH, PHASE)), (usual.v_pu, usual.kva, usual.phase_kva), strict=True)
+    rows = csr_array(sum(csr_array(matrix) @ it[places] for (places, matrix), it in read)).real
+    sensed, (metered, matrix) = Response.of((usual, [rows])).dense(), sensors.of_source(LOAD)
+    sensed[:, metered] += matrix.real
+    return Slopes(
+        watched, sensed, np.asarray(sum(np.square(it).sum(axis=1) for it in watched[:, :loads].times(prior.root)))
+    )
 
 
 def as_margins(feeder: Grid, amounts: np.ndarray) -> Margins:

@@ -33,7 +33,7 @@ def test_the_filter_is_dense_gaussian_conditioning_on_all_readings_so_far(sensin
     monkeypatch.setattr("sigp.surrogate.loads.posterior._SLOPE_DOUBT", 0.0)
     monkeypatch.setattr("sigp.surrogate.loads.posterior._STEADY", 1e-9)
     prior, sensors, used, steps = sensing.sensing.prior, sensing.sensing.sensors, np.array(used, dtype=bool), 40
-    slopes, count = find_slopes(sensing.feeder, sensors, sensing.sensing.typical), len(prior.mean)
+    slopes, count = find_slopes(sensing.feeder, sensors, prior, sensing.sensing.typical), len(prior.mean)
     state = Filter(prior, slopes, sensors.std, np.zeros(0, dtype=int), np.zeros(0))
     posterior = state.condition(used, 1.3, 0.2, minutes, np.zeros(0))
 
@@ -44,7 +44,7 @@ def test_the_filter_is_dense_gaussian_conditioning_on_all_readings_so_far(sensin
     readings = np.linalg.cholesky(total) @ np.random.default_rng(0).standard_normal(len(total))
     mean, covariance = cross @ np.linalg.solve(total, readings), lags[0] - cross @ np.linalg.solve(total, cross.T)
 
-    now, watched = np.zeros(len(posterior.carry)), slopes.watched[:, :count]
+    now, watched = np.zeros(len(posterior.carry)), slopes.watched[:, :count].dense()
     for row in readings.reshape(steps, -1):
         now = posterior.carry @ now + posterior.gain[:, used] @ row
     close = 1e-6 if minutes == np.inf else 2e-3  # the filter is steady from the start, and this history is finite
