@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from sigp.control.controller import Controller
     from sigp.control.decision import Decision
     from sigp.control.estimate import Estimate
+    from sigp.formats.curves import read_curves
     from sigp.formats.feeder_table import write_feeder
     from sigp.formats.meters.conditions import read_meters
     from sigp.formats.series.conditions import read_conditions
@@ -60,6 +61,7 @@ __all__ = [
     "place_sensors",
     "power_flow",
     "read_conditions",
+    "read_curves",
     "read_feeder",
     "read_meters",
     "synthetic_conditions",
@@ -76,6 +78,7 @@ __getattr__ = lazy_names(
         "control.estimate": ["Estimate"],
         "formats.series.conditions": ["read_conditions"],
         "formats.meters.conditions": ["read_meters"],
+        "formats.curves": ["read_curves"],
         "reading": ["read_feeder"],
         "formats.feeder_table": ["write_feeder"],
         "formats.write_back": ["write_setpoints"],

@@ -23,8 +23,7 @@ from sigp.grid.results import Solution
 from sigp.opf.batch import Progress, Workers, solve_many
 from sigp.opf.linearized import LinearizedOPF
 from sigp.opf.opf import OPF
-from sigp.opf.powerflow import power_flow, uncontrolled
-from sigp.opf.voltvar import volt_var
+from sigp.opf.powerflow import power_flow, uncontrolled, volt_var
 from sigp.report.closed_loop import ClosedLoop
 from sigp.report.counting import Counting, count_time
 from sigp.report.energy import broken_limits, compared, outcomes, totals

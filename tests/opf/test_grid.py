@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sigp
-from sigp.opf.voltvar import volt_var
+from sigp.opf.powerflow import volt_var
 from tests.feeders import changed, pandapower_voltages, random_feeder, random_instant
 
 

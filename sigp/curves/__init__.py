@@ -1,0 +1,1 @@
+"""The power flow in which inverters follow their own curves, and its adjoint, written once for both physics."""

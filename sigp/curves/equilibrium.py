@@ -1,0 +1,153 @@
+"""The readings u at which the curves c and the flow F agree: r(u) = F(c(u)) - u = 0.
+
+Newton's method alone jumps between the flat ends of steep curves. So each step is an implicit one of u' = r(u), the
+motion of slow inverters (pseudo-transient continuation). With h its length in time and t = h / (1 + h),
+
+    step = t (I - t S D)^-1 r,    after which the residual should be step / h.
+
+A step is kept if that forecast was good, and then the next is longer. At t = 1 it is Newton's.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sigp.curves import equations
+from sigp.curves.inverters import Inverters, fill_slopes, respond
+from sigp.curves.settling import find_hunting
+from sigp.numerics.vectors import copy, dot
+from sigp.support.compiling import in_place
+from sigp.support.structs import Struct
+
+TOLERANCE = 1e-13  # of the last sweeps
+_SOLVED, _ROUNDING = 1e-11, 1e-8  # residuals, in per unit: one that will do, and one that may have stopped falling
+_MOST_STEPS, _STEPS_AT_JUMPS = 400, 100
+_NEWTON = 1e12  # a length of time
+_KEPT, _EASY = 0.8, 0.3  # the forecast's error, over the residual before the step
+
+
+class Flows(Struct):
+    """A row for each instant, in per unit. NaN where there is no flow.
+
+    Attributes:
+        setpoints: Shape (S, 2G).
+        readings: Shape (S, G).
+        outputs: See `equations`.
+        state: The physics' own voltages, from which its sweeps go on.
+        hunting: Shape (S, G); see `settling`.
+    """
+
+    setpoints: np.ndarray
+    readings: np.ndarray
+    outputs: np.ndarray
+    state: np.ndarray
+    hunting: np.ndarray
+
+
+@in_place
+def _find_residual(
+    grid: Any,
+    inverters: Inverters,
+    theta: np.ndarray,
+    points: np.ndarray,
+    readings: np.ndarray,
+    tolerance: float,
+    hold_jumps: bool,
+    residual: np.ndarray,
+) -> bool:
+    setpoints = inverters.by_setpoint[0]
+    respond(inverters, theta, points, readings, setpoints)
+    sound = equations.solve_flow(grid, setpoints, tolerance, hold_jumps, residual)
+    for i in range(len(readings)):
+        residual[i] -= readings[i]
+    return sound
+
+
+@in_place
+def _find_step(grid: Any, inverters: Inverters, t: float, residual: np.ndarray, step: np.ndarray) -> None:
+    slopes, pushed, count = inverters.by_setpoint[1], inverters.by_setpoint[2], len(step)
+    sloped = fill_slopes(inverters, t, slopes)
+    if sloped:
+        for i in range(count):
+            pushed[i], pushed[count + i] = slopes[i] * residual[i], slopes[count + i] * residual[i]
+        equations.factor(grid, slopes)
+        equations.tangent(grid, pushed, step)
+    for i in range(count):
+        step[i] = t * (residual[i] + (step[i] if sloped else 0.0))
+
+
+@in_place
+def _equilibrate(grid: Any, inverters: Inverters, theta: np.ndarray, points: np.ndarray, readings: np.ndarray) -> bool:
+    """From the given readings; or if their flow does not exist, from the curves' high ends or their low ones."""
+    room, count = inverters.by_inverter, len(readings)
+    residual, step, trial, after = room[0], room[1], room[2], room[3]
+    sound = False
+    for attempt in range(3):
+        for i in range(count if attempt else 0):
+            readings[i] = 1.2 if attempt == 1 else 0.8
+        sound = _find_residual(grid, inverters, theta, points, readings, 1e-6, False, residual)
+        if sound:
+            break
+    size, length = max(np.sqrt(dot(residual, residual)), 1e-5), _NEWTON
+    for steps in range(_MOST_STEPS if sound else 0):
+        _find_step(grid, inverters, length / (1 + length), residual, step)
+        for i in range(count):
+            trial[i] = readings[i] + step[i]
+        tolerance, hold_jumps = max(min(1e-4 * size, 1e-3 * size * size), TOLERANCE), steps >= _STEPS_AT_JUMPS
+        sound = _find_residual(grid, inverters, theta, points, trial, tolerance, hold_jumps, after)
+        error = largest = 0.0
+        for i in range(count):
+            error, largest = error + (after[i] - step[i] / length) ** 2, max(largest, abs(after[i]))
+        kept = sound and np.sqrt(error) <= _KEPT * size
+        if sound and error < np.inf and tolerance == TOLERANCE and largest < (_SOLVED if kept else _ROUNDING):
+            copy(trial, readings)
+            return True
+        if kept:
+            length = min(length * (8.0 if np.sqrt(error) <= _EASY * size else 2.0), _NEWTON)
+            length = _NEWTON if length > 30 else length
+            copy(trial, readings)
+            copy(after, residual)
+            size = max(np.sqrt(dot(residual, residual)), _SOLVED)
+        else:
+            length = min(length / 4, 1.0)
+            if not _find_residual(grid, inverters, theta, points, readings, tolerance, hold_jumps, residual):
+                return False
+    return False
+
+
+@in_place
+def _record(grid: Any, sound: bool, flows: Flows, s: int) -> None:
+    if sound:
+        equations.read_outputs(grid, flows.outputs[s], flows.state[s])
+    else:
+        for row in (flows.setpoints[s], flows.readings[s], flows.outputs[s], flows.state[s]):
+            for n in range(len(row)):
+                row[n] = np.nan
+
+
+@in_place
+def follow_many(
+    grid: Any,
+    inverters: Inverters,
+    theta: np.ndarray,
+    points: np.ndarray,
+    table: np.ndarray,
+    check: bool,
+    flows: Flows,
+) -> None:
+    """Instant s follows `points[table[s]]`, from its row of `readings` and `state`. With `check`, fill `hunting`."""
+    for s in range(len(theta)):
+        equations.start(grid, theta[s], flows.state[s])
+        sound = _equilibrate(grid, inverters, theta[s], points[table[s]], flows.readings[s])
+        copy(inverters.by_setpoint[0], flows.setpoints[s])
+        _record(grid, sound, flows, s)
+        if sound and check:
+            find_hunting(grid, inverters, flows.hunting[s])
+
+
+@in_place
+def hold_many(grid: Any, theta: np.ndarray, flows: Flows) -> None:
+    """The flows of the given `setpoints`."""
+    for s in range(len(theta)):
+        equations.start(grid, theta[s], flows.state[s])
+        _record(grid, equations.solve_flow(grid, flows.setpoints[s], TOLERANCE, False, flows.readings[s]), flows, s)

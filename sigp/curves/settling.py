@@ -1,0 +1,48 @@
+"""Whether real inverters stay at an equilibrium.
+
+Each samples its voltage, and moves toward each curve with a first-order lag. Where the curves are steep and the
+feeder is weak, one sample's move overshoots, and they hunt. Phases are coupled, so no theorem tells: the linearized
+motion is simulated, from a disturbance of every reading.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sigp.curves import equations
+from sigp.curves.inverters import Inverters, fill_slopes, moved
+from sigp.numerics.vectors import clear
+from sigp.support.compiling import in_place
+
+SAMPLE_S = 0.2  # the ten cycles or so of one rms value
+VOLT_VAR_S, VOLT_WATT_S = 5.0, 10.0  # to 90 % of a step: IEEE 1547's defaults
+_VAR_GAIN, _WATT_GAIN = (1 - 0.1 ** (SAMPLE_S / it) for it in (VOLT_VAR_S, VOLT_WATT_S))
+_SAMPLES = round(120 / SAMPLE_S)
+_GONE, _LEFT, _SATURATED = 0.03, 0.3, 3.0  # of the disturbance
+
+
+@in_place
+def find_hunting(grid: Any, inverters: Inverters, hunting: np.ndarray) -> None:
+    """Mark those whose power still swings two minutes after the disturbance. `respond` has been called."""
+    room, count = inverters.by_inverter, len(hunting)
+    var, watt, readings, setpoints = room[0], room[1], room[2], inverters.by_setpoint[1]
+    if not fill_slopes(inverters, 1.0, setpoints):
+        return
+    clear(setpoints)
+    equations.factor(grid, setpoints)
+    for i in range(count):
+        var[i] = watt[i] = 0.5 + (0.618034 * i) % 1.0  # uneven, to stir every mode
+    for _ in range(_SAMPLES):
+        largest = 0.0
+        for i in range(count):
+            setpoints[i], setpoints[count + i] = moved(inverters, i, var[i], watt[i])
+            on_var, on_watt = moved(inverters, i, 1.0, 0.0) != (0.0, 0.0), moved(inverters, i, 0.0, 1.0) != (0.0, 0.0)
+            left = max(abs(var[i]) * on_var, abs(watt[i]) * on_watt)
+            hunting[i], largest = left > _LEFT, max(largest, left)
+        if largest < _GONE:
+            return
+        equations.tangent(grid, setpoints, readings)
+        for i in range(count):
+            # The bound stands for the curves' flat ends, so that one street's swing does not drown another's.
+            var[i] = min(max(var[i] + _VAR_GAIN * (readings[i] - var[i]), -_SATURATED), _SATURATED)
+            watt[i] = min(max(watt[i] + _WATT_GAIN * (readings[i] - watt[i]), -_SATURATED), _SATURATED)

@@ -1,0 +1,48 @@
+"""Volt-var and volt-watt curves: their twelve numbers, the standards' defaults, and what makes a curve impossible."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+COLUMNS = (
+    *("v1_pu", "v2_pu", "v3_pu", "v4_pu", "q1_kvar", "q2_kvar", "q3_kvar", "q4_kvar"),
+    *("vw1_pu", "vw2_pu", "p1_kw", "p2_kw"),
+)
+# Each curve's first column and its number of points. Their voltages come first, and then their powers.
+VOLT_VAR, VOLT_WATT = (0, 4), (8, 2)
+IS_POWER = np.array([not name.endswith("_pu") for name in COLUMNS])
+
+# Powers are in shares of the rating.
+NO_CONTROL = (0.92, 0.98, 1.02, 1.08, 0.0, 0.0, 0.0, 0.0, 1.06, 1.10, 1.0, 1.0)
+STANDARDS = {
+    "ieee1547": (0.92, 0.98, 1.02, 1.08, 0.44, 0.0, 0.0, -0.44, 1.06, 1.10, 1.0, 0.0),
+    "as4777": (207 / 230, 220 / 230, 240 / 230, 258 / 230, 0.44, 0.0, 0.0, -0.6, 253 / 230, 260 / 230, 1.0, 0.2),
+}
+VOLT_VAR_ALONE = (*STANDARDS["ieee1547"][:8], *NO_CONTROL[8:])
+
+
+class Curves(NamedTuple):
+    """Every inverter's curves, in the grid's order.
+
+    Attributes:
+        points: The `COLUMNS`, shape (tables, G, 12).
+        times: The label after which each table holds; empty where one table always does.
+    """
+
+    points: np.ndarray
+    times: tuple[str, ...] = ()
+
+
+def on_ratings(shares: tuple[float, ...], rating_kva: np.ndarray) -> np.ndarray:
+    """The same curves for inverters of these ratings, shape (G, 12)."""
+    return np.where(IS_POWER, rating_kva[:, None], 1.0) * shares
+
+
+def misshapen(points: np.ndarray) -> Iterator[tuple[np.ndarray, int, str]]:
+    """For each rule that makes the points a function of the voltage: where it is broken, the column, and the cause."""
+    for first, count in (VOLT_VAR, VOLT_WATT):
+        for k in range(first + 1, first + count):
+            width, rise = (points[..., it] - points[..., it - 1] for it in (k, k + count))
+            yield width < 0, k, f"is under {COLUMNS[k - 1]}. The points must be in order of rising voltage"
+            yield (width == 0) & (rise != 0), k, f"equals {COLUMNS[k - 1]}, at another power. A curve cannot jump"
