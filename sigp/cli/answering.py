@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sigp.cli.messages import INFEASIBLE_BECAUSE, say, summarize, tell
+from sigp.cli.messages import INFEASIBLE_BECAUSE, list_broken, say, summarize, tell
 from sigp.cli.options import BandOptions, ConditionsOptions, FeederOptions
 from sigp.cli.progress import progress_bars
 from sigp.control.controller import Controller
@@ -24,12 +24,11 @@ from sigp.formats.series.readings import has_loads, read_readings
 from sigp.formats.tables.sheet_writer import room_in
 from sigp.formats.tables.table import Table, open_stream, open_table
 from sigp.formats.tables.writing import write_results
-from sigp.grid.breaches import Tally, find_breaches
 from sigp.grid.grid import Grid
 from sigp.grid.results import SUMMARY
 from sigp.opf.batch import Workers
+from sigp.opf.harm import Causes
 from sigp.opf.opf import OPF
-from sigp.opf.powerflow import power_flow
 from sigp.support.storage import is_archive
 
 if TYPE_CHECKING:
@@ -120,13 +119,21 @@ def decide_readings(table: Table, controller: Controller, out: str) -> tuple[Ite
     return read_readings(table, names), decide
 
 
-def answer(controller: Controller, blocks: Iterable[Instants], decide: Decide, conditions: str, out: str) -> int:
+def answer(
+    controller: Controller,
+    blocks: Iterable[Instants],
+    decide: Decide,
+    conditions: str,
+    out: str,
+    broken_limits: str | None,
+) -> int:
     """Write a row for each instant, and sum them up on standard error. Returns how many there were."""
     feeder, live = controller.feeder, conditions == "-"
     if live and out != "-" and _is_standard_input(out):
         raise InputError(f"--out {out} would overwrite the standard input of this command. Choose a new name.")
     statuses: Counter[str] = Counter()
-    causes, header = Tally(feeder, controller.limits), ["time", "status", *feeder.setpoint_names, *SUMMARY]
+    causes = Causes(feeder, controller.limits, ~np.isin(feeder.inverters, [*controller.out_of_service]))
+    header = ["time", "status", *feeder.setpoint_names, *SUMMARY]
     with (
         write_results(out, header, times_of=conditions, live=live) as writer,
         progress_bars(shown=not live and out != "-") as show,
@@ -136,11 +143,11 @@ def answer(controller: Controller, blocks: Iterable[Instants], decide: Decide, c
             writer.write(numbers, block.time, words := status.tolist())
             statuses.update(words)
             if (infeasible := status == "infeasible").any():
-                flow = power_flow(feeder, block.values[infeasible], numbers[infeasible, : -len(SUMMARY)])
-                causes.add(find_breaches(controller.limits, flow))
+                causes.add(block.values[infeasible], numbers[infeasible, : -len(SUMMARY)])
             show("Controlling", statuses.total(), None)
     summarize(statuses)
     tell(INFEASIBLE_BECAUSE, causes.lines())
+    list_broken(broken_limits, "controller", causes.tally)
     return statuses.total()
 
 

@@ -5,7 +5,17 @@ from typing import Annotated
 from typer import Argument, Option
 
 from sigp.cli.messages import say
-from sigp.cli.options import BandOptions, ConditionsOptions, FeederOptions, Gap, Out, Risk, WorkerOptions, risk_of
+from sigp.cli.options import (
+    BandOptions,
+    BrokenLimits,
+    ConditionsOptions,
+    FeederOptions,
+    Gap,
+    Out,
+    Risk,
+    WorkerOptions,
+    risk_of,
+)
 from sigp.cli.signals import stopping_gently
 from sigp.control.decision import GAP
 from sigp.errors import InputError
@@ -23,6 +33,7 @@ def control(
     ],
     *,
     out: Out = "-",
+    broken_limits: BrokenLimits = None,
     gap: Gap = GAP,
     risk: Risk = None,
     out_of_service: Annotated[
@@ -60,6 +71,8 @@ def control(
     observing = gives_readings(table, problem)
     if observing and (learn or reading.fill):
         raise InputError(f"--learn and --fill apply to conditions, and {table.name} has the sensors' readings.")
+    if observing and broken_limits:
+        raise InputError("--broken-limits needs conditions: readings cannot tell. `sigp evaluate` lists them too.")
     risk = risk_of(risk, from_sensors=observing)
     if not observing:
         problem, blocks = open_conditions(table, problem, reading, out)
@@ -70,7 +83,7 @@ def control(
         decide_readings(table, controller, out) if observing else decide_conditions(table, blocks, controller, workers)
     )
     with stopping_gently() as stop:
-        rows = answer(controller, stop.before_each(blocks), decide, conditions, out)
+        rows = answer(controller, stop.before_each(blocks), decide, conditions, out, broken_limits)
         if stop.signal:
             kept = "" if out == "-" else f" {out} has the answers so far."
             say(f"Stopped by {stop.signal.name} after {rows:,} row{'s' * (rows != 1)}.{kept}")

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from sigp.cli.messages import say, summarize, tell
+from sigp.cli.messages import list_broken, say, summarize, tell
 from sigp.cli.meters import MeterOptions
-from sigp.cli.options import BandOptions, ConditionsOptions, FeederOptions, FeederPath, Out, Reading
+from sigp.cli.options import BandOptions, BrokenLimits, ConditionsOptions, FeederOptions, FeederPath, Out, Reading
 from sigp.cli.progress import progress_bars
 from sigp.errors import InputError, name_some, warn
 from sigp.support.choices import Weather
@@ -155,6 +155,7 @@ def flow(
         str | None, Option(metavar="FILE", help="Default: all available solar, and no reactive power.")
     ] = None,
     out: Out = "-",
+    broken_limits: BrokenLimits = None,
     band: BandOptions,
     source: FeederOptions,
     reading: ConditionsOptions,
@@ -165,6 +166,7 @@ def flow(
     from sigp.formats.tables.writing import write_results
     from sigp.grid.breaches import Overreach, Tally, find_breaches
     from sigp.grid.conditions import nominal_theta
+    from sigp.opf.harm import tolerated_at
     from sigp.opf.powerflow import power_flow, within_capability
 
     grid, limits = source.read(feeder, reading), band.limits()
@@ -196,13 +198,16 @@ def flow(
                 np.column_stack([result.v_pu, result.current_a[:, 1:], result.loading_percent[:, rated], *totals]),
                 block.time,
             )
-            breaches.add(find_breaches(limits, result)[result.converged])
+            found = find_breaches(limits, result)
+            if (rows := (found > 0).any(axis=1)).any():
+                breaches.add(found[rows], tolerated_at(grid, limits, block.values[rows]))
             if setpoints and injections is not None:
                 overreach.add(injections, within_capability(grid, block.values, injections.copy()))
             statuses.update(np.where(result.converged, "converged", "left empty (no setpoints, or no power flow)"))
             show("Power flows", statuses.total(), None)
     summarize(statuses)
     tell("Limits are broken:", broken := [*overreach.lines(), *breaches.lines()])
+    list_broken(broken_limits, "given" if setpoints else "no_control", breaches)
     if not broken and statuses["converged"]:
         held = f"{limits.v_min:g} to {limits.v_max:g} pu{' where not overruled' * bool(grid.voltages.overrules.any())}"
         say(f"No limit is broken: neither the feeder's own, nor {held}.")

@@ -3,8 +3,12 @@
 import re
 import sys
 from collections import Counter
+from typing import TYPE_CHECKING
 
-INFEASIBLE_BECAUSE = "Where nothing is feasible, even the best setpoints break these limits:"
+if TYPE_CHECKING:
+    from sigp.grid.breaches import Tally
+
+INFEASIBLE_BECAUSE = "Where nothing is feasible, the setpoints do no harm, and these limits stay broken:"
 
 
 def say(message: str) -> None:
@@ -23,3 +27,14 @@ def tell(heading: str, lines: list[str]) -> None:
     """Print a list, unless it is empty."""
     for line in [heading, *(f"  {it}" for it in lines)] if lines else ():
         say(line)
+
+
+def list_broken(path: str | None, strategy: str, tally: "Tally") -> None:
+    """Write every broken limit to the file of `--broken-limits`, or point to that option if some went unnamed."""
+    from sigp.formats.breach_table import write_breaches
+    from sigp.grid.breaches import MOST_NAMED
+
+    if path is not None:
+        write_breaches(path, {strategy: tally})
+    elif len(tally) > MOST_NAMED:
+        say(f"--broken-limits FILE lists all {len(tally):,}.")

@@ -45,7 +45,7 @@ def demo(out: Annotated[Path, Option(metavar="DIR", help="Where to leave the res
     print(f"Over a voltage limit: {broken['no_control']} without control, {broken['controller']} with the controller.")
     curtailed = metrics["strategies"]["controller"]["curtailment_kwh"]
     print(f"It curtailed {amount(curtailed)} of {amount(metrics['solar_kwh'])} kWh of solar.")
-    say(f"Open {out / 'report.html'}. Beside it: model.sigp, setpoints.png and metrics.json.")
+    say(f"Open {out / 'report.html'}. Beside it: model.sigp, setpoints.png, metrics.json and broken-limits.csv.")
 
 
 def train(
@@ -122,7 +122,7 @@ def evaluate(
     model: ModelPath,
     conditions: ConditionsPath,
     *,
-    out: Annotated[str, Option(metavar="DIR", help="Where to write report.html and metrics.json.")],
+    out: Annotated[str, Option(metavar="DIR", help="Where to write report.html, metrics.json and broken-limits.csv.")],
     gap: Gap = GAP,
     risk: Risk = None,
     plant: Annotated[

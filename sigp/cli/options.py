@@ -33,6 +33,7 @@ FeederPath = Annotated[
 ConditionsPath = Annotated[str, Argument(metavar="CONDITIONS", help="A table of loads and available solar.")]
 ModelPath = Annotated[str, Argument(metavar="MODEL", help="A file from `sigp train`.")]
 Out = Annotated[str, Option(metavar="FILE", help="The file to write, CSV, .xlsx or .parquet; - for standard output.")]
+BrokenLimits = Annotated[str | None, Option(metavar="FILE", help="Also write a table of every limit that is broken.")]
 Gap = Annotated[float, Option(help="The gap that a certificate allows, in percent of the losses.")]
 Risk = Annotated[
     float | None,

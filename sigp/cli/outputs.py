@@ -11,23 +11,27 @@ _INPUTS = (
     *("feeder", "conditions", "model", "setpoints", "inverters", "sensors", "history"),
     *("load_shape", "solar_shape", "readings", "map", "plant", "limits"),
 )
-_REPORT = ("report.html", "metrics.json")
+_OUTPUTS = {"out": _INPUTS, "learn": ("conditions", "out"), "broken_limits": (*_INPUTS, "out", "learn")}
+_REPORT = ("report.html", "metrics.json", "broken-limits.csv")
 _FOLDERS = {"evaluate": _REPORT, "demo": (*_REPORT, "model.sigp", "setpoints.png")}  # the files in their --out
 
 
 def check_outputs(command: str, arguments: Mapping[str, Any]) -> None:
-    """Refuse an `--out` or a `--learn` that cannot be written, or that would overwrite another of the files."""
+    """Refuse an output that cannot be written, or that would overwrite another of the files."""
     from sigp.formats.tables.writing import check_table
     from sigp.support.storage import check_writable
 
-    for option, others in (("out", _INPUTS), ("learn", ("conditions", "out"))):
-        if (written := arguments.get(option)) is None:
+    for key, others in _OUTPUTS.items():
+        option = key.replace("_", "-")
+        if (written := arguments.get(key)) is None:
             continue
         is_model = option == "learn" or command == "train"
         if is_model and written == "-":
             raise InputError(f"A model is a binary file. Give --{option} a file name.")
         is_table = not is_model and command not in _FOLDERS
         if is_table and written == "-":
+            if key != "out" and arguments.get("out") == "-":
+                raise InputError(f"Standard output has the results. Give --{option} or --out a file name.")
             continue
         taken = {os.path.realpath(it) for name in others for it in _paths(arguments.get(name))}
         for path in [Path(written, name) for name in _FOLDERS.get(command, ())] or [written]:

@@ -1,13 +1,15 @@
 """Commands that solve the OPF itself."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
 from typer import Exit, Option
 
-from sigp.cli.messages import INFEASIBLE_BECAUSE, say, summarize, tell
+from sigp.cli.messages import INFEASIBLE_BECAUSE, list_broken, say, summarize, tell
 from sigp.cli.options import (
+    BrokenLimits,
     ConditionsOptions,
     ConditionsPath,
     FeederOptions,
@@ -26,6 +28,7 @@ def solve(
     conditions: ConditionsPath,
     *,
     out: Out = "-",
+    broken_limits: BrokenLimits = None,
     limits: LimitOptions,
     source: FeederOptions,
     reading: ConditionsOptions,
@@ -33,15 +36,18 @@ def solve(
 ) -> None:
     """Solve the exact OPF at every instant. Run again after an interruption, it goes on where it was."""
     from sigp.formats.tables.writing import write_results
-    from sigp.grid.breaches import Tally
+    from sigp.grid.grid import SOURCE_PU
     from sigp.grid.results import SUMMARY
     from sigp.opf.batch import STATUSES, shifted, solve_many
+    from sigp.opf.harm import Causes
 
     opf, workers = limits.opf(source.read(feeder, reading)), parallel.workers(out)
     opf, blocks = reading.pose(conditions, opf, out=out)
     names = opf.feeder.setpoint_names + (f"v_pu:{opf.feeder.bus[0]}",) * limits.free_substation
     statuses: Counter[str] = Counter()
-    causes = Tally(opf.feeder, opf.limits)
+    # A free substation's voltage is one more condition, once it is chosen.
+    free, size = limits.free_substation, len(opf.feeder.setpoint_names)
+    causes = Causes(opf.feeder.with_conditions([SOURCE_PU] * free), replace(opf.limits, free_substation=False))
     with (
         write_results(out, ["time", "status", *names, *SUMMARY], times_of=conditions) as writer,
         progress_bars(shown=out != "-") as show,
@@ -49,12 +55,15 @@ def solve(
         for block in blocks:
             progress = shifted(show, statuses.total(), statuses.total() + len(block.time))
             solved = solve_many(opf, block.values, names, jacobian=False, workers=workers, progress=progress)
-            writer.write(np.hstack([solved.values, solved.summary]), block.time, STATUSES[solved.status])
+            infeasible, numbers = solved.infeasible, np.hstack([solved.values, solved.summary])
+            writer.write(np.where(infeasible[:, None], np.nan, numbers), block.time, STATUSES[solved.status])
             statuses.update(STATUSES[solved.status])
-            causes.add(solved.breaches)
+            theta = np.column_stack([block.values, *[np.nan_to_num(solved.source_pu, nan=1.0)] * free])
+            causes.add(theta[infeasible], solved.values[infeasible, :size])
     workers.clear_checkpoint()
     summarize(statuses)
     tell(INFEASIBLE_BECAUSE, causes.lines())
+    list_broken(broken_limits, "exact", causes.tally)
 
 
 def check(

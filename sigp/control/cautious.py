@@ -1,17 +1,21 @@
 """Setpoints for conditions that are only estimated: the optimum at the estimate, with margins on every limit."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
-from sigp.control.decision import Decision
+from sigp.control.decision import Decision, explained_later
 from sigp.control.estimate import Estimate
 from sigp.control.loop import Loop, Task
 from sigp.control.observer import Observer
 from sigp.control.telemetry import Readings
 from sigp.errors import name_some
-from sigp.grid.limits import Margins
+from sigp.grid.breaches import MET_PU, find_breaches
+from sigp.grid.grid import Grid
+from sigp.grid.limits import Limits, Margins
+from sigp.opf.harm import explain_setpoints
 from sigp.opf.physics import Physics
+from sigp.opf.powerflow import power_flow
 from sigp.solver.search import SOLVED
 from sigp.solver.stepping import FIGURES
 from sigp.surrogate.loads.calibration import width_at
@@ -20,7 +24,7 @@ from sigp.surrogate.loads.sensing import Sensing
 from sigp.surrogate.loads.slopes import LARGEST_LOADING_MARGIN, as_margins
 from sigp.surrogate.model import Model
 
-_AT_RISK = "No setpoints keep the margins that this risk needs. These come nearest."
+_AT_RISK = "No setpoints keep the margins that this risk needs. These do no harm at the estimate."
 _UNREAD = "The margins do not cover {}, which is not read. Its last value stands."
 _UNSETTLED = (
     "The search with margins did not settle. These setpoints are the optimum at the estimate, with no margins, and as "
@@ -82,4 +86,14 @@ class Cautious:
             if left_out and (unread := [it for it in self._moving if it in left_out]):
                 return Decision("at_risk", *summary, _UNREAD.format(name_some(unread)), estimate)
             return Decision("estimated", *summary, "", estimate)
-        return Decision("at_risk", *summary, _AT_RISK if settled else _UNSETTLED, estimate)
+        if not settled:
+            return Decision("at_risk", *summary, _UNSETTLED, estimate)
+        explain = partial(_explain, self._model.feeder, self._model.limits, theta.copy(), output)
+        return explained_later(("at_risk", *summary, _AT_RISK, estimate), explain)
+
+
+def _explain(feeder: Grid, limits: Limits, theta: np.ndarray, setpoints: np.ndarray) -> str:
+    """Only the margins may be missed, or the limits themselves."""
+    if not find_breaches(limits, power_flow(feeder, theta, setpoints), MET_PU).any():
+        return _AT_RISK
+    return f"{_AT_RISK} At the estimate, and with no margins: {explain_setpoints(feeder, limits, theta, setpoints)}"

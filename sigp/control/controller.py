@@ -2,22 +2,23 @@
 
 from collections import deque
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sigp.control.cautious import Cautious
-from sigp.control.decision import GAP, RISK, STATUSES, Decision
+from sigp.control.decision import GAP, RISK, STATUSES, Decision, explained_later
 from sigp.control.loop import Task
 from sigp.control.many import Crew
 from sigp.control.telemetry import Readings
 from sigp.errors import InputError, name_some, warn
-from sigp.grid.breaches import explain
+from sigp.grid.breaches import NOT_MET
 from sigp.grid.conditions import Conditions, as_array, in_order, taking
 from sigp.grid.results import SUMMARY
 from sigp.opf.batch import Workers
+from sigp.opf.harm import explain_setpoints
 from sigp.opf.opf import OPF
-from sigp.opf.powerflow import power_flow
 from sigp.solver.search import INFEASIBLE, SOLVED
 from sigp.solver.stepping import FIGURES
 from sigp.support.lazy import is_frame, pd
@@ -133,10 +134,14 @@ class Controller:
         if not self._correct(theta, setpoints, figures, start is not None):
             self._crew.loop.fallback.decide(theta, setpoints, figures)
         verdict, corrections, gap_kw, import_kw, loss_kw, low, high = figures.tolist()
-        note = explain(self.limits, power_flow(self.feeder, theta, setpoints)) if verdict == INFEASIBLE else ""
+        note = NOT_MET if verdict == INFEASIBLE else ""
         if verdict == SOLVED and not self._out_of_service:
             self._only_solved.append(theta.copy())
         answer = STATUSES[int(verdict)], setpoints, int(corrections), gap_kw, import_kw, loss_kw, low, high, note, None
+        if note:  # the caller may change both arrays before it reads the note
+            return explained_later(
+                answer, partial(explain_setpoints, self.feeder, self.limits, theta.copy(), setpoints.copy())
+            )
         return tuple.__new__(Decision, answer)  # a microsecond sooner than by its constructor
 
     def _in_order(self, conditions: Conditions) -> np.ndarray:

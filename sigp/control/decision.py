@@ -1,6 +1,8 @@
 """What the controller answers."""
 
-from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -21,10 +23,10 @@ class Decision(NamedTuple):
         status: "certified": feasible, and proven within the allowed gap. "verified": feasible, and within the
             gap of a local optimum, with no proof that this is the global one. "solved": feasible, and on a feeder
             the same with the best bound at hand; or from the fallback solver.
-            "infeasible": nothing meets the limits, and these setpoints break them least. "invalid": the
+            "infeasible": some limit cannot be met, and these setpoints do no harm. "invalid": the
             conditions hold NaN or negative solar, and so every number here is NaN. From `observe`, "estimated": the
             limits hold at the risk that was asked for; or "at_risk": no setpoints keep the margins for that, and
-            these are the safest.
+            these do no harm at the estimate.
         setpoints: Every `p_kw`, then every `q_kvar`. From `observe`, NaN for an inverter that gets no command.
         corrections: How many corrections the answer took.
         gap_kw: The proven bound on how far the import lies above the optimum's; NaN if there is none.
@@ -32,7 +34,7 @@ class Decision(NamedTuple):
         loss_kw: Losses in lines and shunts.
         v_min_pu: The lowest of the voltages that limits apply to.
         v_max_pu: The highest.
-        note: Where it is infeasible: which limits, where, and how near these setpoints come.
+        note: Where it is infeasible: which limits these setpoints still break, where, and by how much.
         estimate: From `observe`: the loads and voltages that it believes in. The figures above are then at those.
     """
 
@@ -46,3 +48,36 @@ class Decision(NamedTuple):
     v_max_pu: float = np.nan
     note: str = ""
     estimate: "Estimate | None" = None
+
+
+class Unexplained(Decision):
+    """A decision whose `note` costs more than its setpoints did, and so is worked out when it is first read.
+
+    Only compiled code that reads the bare tuple sees the short note that it was made with.
+    """
+
+    explain: Callable[[], str]
+    _make = Decision._make
+
+    @cached_property
+    def note(self) -> str:  # type: ignore[override]
+        return self.explain()
+
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, name) for name in self._fields)
+
+    def __getitem__(self, index: Any) -> Any:
+        return tuple(self)[index] if isinstance(index, slice) else getattr(self, self._fields[index])
+
+    def __repr__(self) -> str:
+        return repr(Decision(*self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Decision, tuple(self)
+
+
+def explained_later(fields: tuple[Any, ...], explain: Callable[[], str]) -> Decision:
+    """A decision with these fields, and the note that `explain` will give."""
+    decision = tuple.__new__(Unexplained, fields)
+    decision.explain = explain
+    return decision

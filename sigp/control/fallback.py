@@ -29,7 +29,7 @@ class Fallback:
             self._opf.physics.prepare()
 
     def decide(self, theta: np.ndarray, setpoints: np.ndarray, figures: np.ndarray) -> None:
-        """Fill one instant's setpoints and `Outcome`. Where nothing is feasible, those of the least violation."""
+        """Fill one instant's setpoints and `Outcome`. Where nothing is feasible, those that do no harm."""
         theta, setpoints[:] = np.delete(theta, self._feeder.solar.start + np.flatnonzero(~self._in_service)), 0.0
         if self._in_service.any():
             solution = self._opf.solve(theta, jacobian=False)
@@ -37,7 +37,7 @@ class Fallback:
             setpoints[np.tile(self._in_service, 2)], feasible, gap_kw = serving, not solution.nearest, solution.gap_kw
         else:
             flow = power_flow(self._opf.feeder, theta)
-            feasible = not find_breaches(self._limits, flow)[:, 1].any()
+            feasible = not find_breaches(self._limits, flow).any()
             gap_kw = 0.0 if feasible else np.nan
         summary = flow.import_kw, flow.loss_kw, flow.v_min_pu, flow.v_max_pu
         figures[:] = SOLVED if feasible else INFEASIBLE, 0, gap_kw, *summary

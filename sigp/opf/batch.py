@@ -14,7 +14,6 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from sigp.errors import InputError, SigpError
-from sigp.grid.breaches import KINDS, find_breaches
 from sigp.grid.results import SUMMARY, Status
 from sigp.opf.cluster import on_cluster
 from sigp.opf.opf import OPF
@@ -28,7 +27,7 @@ _CHUNK = 32
 _CHUNK_BYTES = 64e6
 _WORTH_WORKERS_SECONDS = 4.0  # about what starting them costs
 _ATTEMPTS_WITHOUT_PROGRESS = 3
-_CHECKPOINT = ("sigp checkpoint", 1)
+_CHECKPOINT = ("sigp checkpoint", 2)
 _worker = threading.local()
 
 
@@ -38,13 +37,20 @@ def shifted(progress: Progress | None, before: int, total: int) -> Progress | No
 
 
 class Solved(NamedTuple):
-    """Arrays with a row for each instant, NaN where there is no solution or no derivative."""
+    """Arrays with a row for each instant, NaN where there is no power flow or no derivative.
+
+    An infeasible instant has the values and Jacobians of the setpoints that do no harm, and a summary of NaN.
+    """
 
     status: np.ndarray  # positions in STATUSES
     values: np.ndarray
     jacobians: np.ndarray  # with no columns if none were asked for
     summary: np.ndarray
-    breaches: np.ndarray  # of an infeasible instant's least violating setpoints; see `find_breaches`
+    source_pu: np.ndarray  # which a free substation makes a decision
+
+    @property
+    def infeasible(self) -> np.ndarray:
+        return STATUSES[self.status] == "infeasible"
 
 
 class _Job(NamedTuple):
@@ -120,7 +126,7 @@ def _empty(job: _Job, theta: np.ndarray) -> Solved:
         np.empty((count, outputs)),
         np.empty((count, outputs, theta.shape[1] * job.jacobian)),
         np.empty((count, len(SUMMARY))),
-        np.zeros((count, len(KINDS), 2)),
+        np.empty(count),
     )
 
 
@@ -129,7 +135,7 @@ def _checkpoint_files(job: _Job, chunks: Mapping[int, np.ndarray], folder: PathL
     if folder is None:
         return {}
     stated = describe_problem(job.opf.feeder, job.opf.limits)
-    problem = f"{stated} {job.opf.solver} {job.targets} {job.jacobian}".encode()
+    problem = f"{_CHECKPOINT} {stated} {job.opf.solver} {job.targets} {job.jacobian}".encode()
     return {
         start: Path(folder, f"{hashlib.sha256(problem + theta.tobytes()).hexdigest()[:32]}.chunk")
         for start, theta in chunks.items()
@@ -140,13 +146,13 @@ def _solve_chunk(job: _Job, theta: np.ndarray) -> Solved:
     solved = _empty(job, theta)
     for row, instant in enumerate(theta):
         solution = job.opf.solve(instant, targets=job.targets, jacobian=job.jacobian)
-        flow = solution.flow
+        flow, relaxed = solution.flow, solution.relaxed
+        answer = relaxed if relaxed and relaxed.flow.converged else solution
         solved.status[row] = get_args(Status).index(solution.status)
-        solved.values[row] = solution.values
-        solved.jacobians[row] = np.nan if solution.sensitivities is None else solution.sensitivities
+        solved.values[row] = answer.values
+        solved.jacobians[row] = np.nan if answer.sensitivities is None else answer.sensitivities
         solved.summary[row] = flow.import_kw, flow.loss_kw, flow.v_min_pu, flow.v_max_pu, solution.gap_kw
-        if solution.nearest:
-            solved.breaches[row] = find_breaches(job.opf.limits, solution.nearest[1])
+        solved.source_pu[row] = np.nan if answer.flow.source_pu is None else answer.flow.source_pu
     return solved
 
 

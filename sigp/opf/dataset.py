@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from torch.utils.data import TensorDataset
 
 _FORMAT = ("sigp dataset", 3)
-_ARRAYS = ("theta", "values", "jacobians", "recovered", "infeasible")
+_ARRAYS = ("theta", "values", "jacobians", "recovered", "infeasible", "relaxed_values", "relaxed_jacobians")
+_UNSET: Any = None  # as in older files
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +39,8 @@ class Dataset:
         jacobians: Shape (T, O, M); all NaN at an instant where no derivative exists.
         recovered: Shape (T,); True where the optimum is local, with no proof that it is global.
         infeasible: The instants that were solved and had no feasible setpoints, shape (I, M).
+        relaxed_values: For sigp's own use: the values there under the setpoints that do no harm, or NaN; shape (I, O).
+        relaxed_jacobians: Likewise, shape (I, O, M).
     """
 
     feeder: Grid
@@ -48,6 +51,22 @@ class Dataset:
     jacobians: np.ndarray
     recovered: np.ndarray
     infeasible: np.ndarray
+    relaxed_values: np.ndarray = _UNSET
+    relaxed_jacobians: np.ndarray = _UNSET
+
+    def __post_init__(self) -> None:
+        for name, like in (("relaxed_values", self.values), ("relaxed_jacobians", self.jacobians)):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, np.full((len(self.infeasible), *like.shape[1:]), np.nan))
+
+    def with_relaxed(self) -> "Dataset":
+        """For sigp's own use: what a model learns from. Only the instants that have no labels stay `infeasible`."""
+        if not (known := ~np.isnan(self.relaxed_values[:, 0])).any():
+            return self
+        own = self.theta, self.values, self.jacobians, self.recovered
+        more = self.infeasible, self.relaxed_values, self.relaxed_jacobians, known
+        theta, values, jacobians, local = (np.concatenate([a, b[known]]) for a, b in zip(own, more, strict=True))
+        return Dataset(self.feeder, self.limits, self.outputs, theta, values, jacobians, local, self.infeasible[~known])
 
     @property
     def has_jacobian(self) -> np.ndarray:
@@ -89,7 +108,8 @@ class Dataset:
 def load_dataset(path: PathLike) -> Dataset:
     """Open what `Dataset.save` wrote."""
     header, arrays = read_archive(path, *_FORMAT)
-    return Dataset(*restore_problem(header, str(path)), tuple(header["outputs"]), *(arrays[name] for name in _ARRAYS))
+    stored = (arrays.get(name, _UNSET) for name in _ARRAYS)
+    return Dataset(*restore_problem(header, str(path)), tuple(header["outputs"]), *stored)
 
 
 def label(
@@ -113,8 +133,8 @@ def label(
     theta = np.atleast_2d(as_theta(conditions, opf.feeder))
     outputs = expand_targets(opf.feeder, (*SETPOINTS, *expand_targets(opf.feeder, targets)))
     solved = solve_many(opf, theta, outputs, jacobian=True, workers=workers or Workers(), progress=progress)
-    status = STATUSES[solved.status]
-    feasible = status != "infeasible"
+    status, feasible = STATUSES[solved.status], ~solved.infeasible
     jacobians = solved.jacobians if feasible.all() else solved.jacobians[feasible]
     labels = theta[feasible], solved.values[feasible], jacobians, status[feasible] == "recovered"
-    return Dataset(opf.feeder, opf.limits, outputs, *labels, theta[~feasible])
+    relaxed = theta[~feasible], solved.values[~feasible], solved.jacobians[~feasible]
+    return Dataset(opf.feeder, opf.limits, outputs, *labels, *relaxed)

@@ -1,6 +1,7 @@
 """The optimal power flow as users see it."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, get_args
 
@@ -12,6 +13,7 @@ from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
 from sigp.grid.results import Solution
 from sigp.grid.targets import expand_targets
+from sigp.opf.harm import blame
 from sigp.opf.physics import Physics, Solver, physics_of
 
 
@@ -96,10 +98,18 @@ class OPF:
             jacobian: False skips all derivatives.
         """
         opf = self.taking(theta)
-        return opf.physics.solve(as_instant(theta, opf.feeder), self._expand(targets), jacobian)
+        instant = as_instant(theta, opf.feeder)
+        solution = opf.physics.solve(instant, self._expand(targets), jacobian)
+        if solution.nearest is None:
+            return solution
+        return replace(solution, note=f"{solution.note} {blame(self.limits, instant, solution.nearest[1])}".strip())
 
     def least_violating(self, theta: Conditions) -> np.ndarray:
-        """For an infeasible instant: the setpoints, shape (2G,), that make the worst violation of a limit least."""
+        """For an infeasible instant: the setpoints, shape (2G,), that do no harm. For any other, the optimum.
+
+        They meet every limit that holds with all inverters off, and break no other further than it is then, but for
+        0.001 pu or 1 % of a rating. They curtail no more than that needs, and lessen the rest by reactive power.
+        """
         solution = self.solve(theta, jacobian=False)
         return solution.nearest[0] if solution.nearest else solution.setpoints
 

@@ -90,6 +90,11 @@ def uncontrolled(feeder: Grid, theta: np.ndarray) -> np.ndarray:
     return within_capability(feeder, theta, np.concatenate([pv_kw, np.zeros_like(pv_kw)], axis=-1))
 
 
+def switched_off(feeder: Grid, theta: np.ndarray) -> np.ndarray:
+    """The setpoints of all inverters off: no power of either kind, as far as their own limits allow that."""
+    return within_capability(feeder, theta, np.zeros((*theta.shape[:-1], len(feeder.setpoint_names))))
+
+
 def within_capability(feeder: Grid, theta: np.ndarray, setpoints: np.ndarray) -> np.ndarray:
     """Clip the setpoints of one instant or many, in place."""
     clip_rows(np.atleast_2d(setpoints), np.atleast_2d(theta), feeder.solar.start, feeder.supply.capability)

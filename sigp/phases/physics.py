@@ -84,7 +84,7 @@ class CircuitPhysics:
             values=self._located[names].read(setpoints, flow),
             sensitivities=derivatives and derivatives[1],
         )
-        if verdict == INFEASIBLE or (verdict > INFEASIBLE and find_breaches(self._limits, flow)[:, 1].any()):
+        if verdict == INFEASIBLE or (verdict > INFEASIBLE and find_breaches(self._limits, flow).any()):
             return as_infeasible(solution, self._limits)
         return solution
 

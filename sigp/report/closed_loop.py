@@ -28,8 +28,8 @@ class ClosedLoop:
         self._time: object = None
         self._seconds: list[float] = []
 
-    def run(self, theta: Iterable[np.ndarray], times: pd.Index, plant: PathLike | None) -> Run:
-        """On sigp's own model of the feeder, or on a script in OpenDSS."""
+    def run(self, theta: Iterable[np.ndarray], times: pd.Index, plant: PathLike | None, harmless: np.ndarray) -> Run:
+        """On sigp's own model of the feeder, where `harmless` is that of a `Run`; or on a script in OpenDSS."""
 
         def instants() -> Iterator[np.ndarray]:
             for row, time in zip(theta, times, strict=True):
@@ -37,9 +37,13 @@ class ClosedLoop:
                 yield row
 
         if plant is None:
-            run = run_on_model(self._feeder, partial(self._answer, partial(power_flow, self._feeder)), instants())
+            run = run_on_model(
+                self._feeder, partial(self._answer, partial(power_flow, self._feeder)), instants(), harmless
+            )
         else:
-            run = run_on_plant(plant, self._feeder, lambda probe: partial(self._answer, probe), instants())
+            run = run_on_plant(
+                plant, self._feeder, self._controller.limits, lambda probe: partial(self._answer, probe), instants()
+            )
         return replace(run, seconds=np.array(self._seconds))
 
     def _answer(self, probe: Probe, theta: np.ndarray) -> tuple[np.ndarray, str]:

@@ -5,43 +5,43 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sigp.grid.breaches import KINDS, Tally, find_breaches
+from sigp.grid.breaches import KINDS, by_kind, find_breaches
 from sigp.grid.limits import Limits
 from sigp.report.metrics import Run
 
-_TOLD_VOLTAGES = 2  # places, on each side of the band
-
 
 class Outcome(NamedTuple):
-    """What a strategy does to the feeder at each instant. All is NaN where there is no power flow."""
+    """What a strategy does to the feeder at each instant. All is NaN where there is no power flow.
+
+    `worst` is the largest excess of each of the KINDS. `harm` is whether it breaks a limit that holds with all
+    inverters off, or any other further than the allowance.
+    """
 
     p_kw: np.ndarray
     import_kw: np.ndarray
     loss_kw: np.ndarray
-    breaches: np.ndarray
+    worst: np.ndarray
+    harm: np.ndarray
 
 
 def outcomes(runs: Mapping[str, Run], limits: Limits, tolerance: float) -> dict[str, Outcome]:
     """Every strategy at every instant, so that their totals can be compared.
 
-    Where a strategy gives no setpoints, the inverters run uncontrolled. The exact OPF gives none where nothing is
-    feasible, and there takes those that break the limits least.
+    Where a strategy gives no setpoints, the inverters run uncontrolled.
     """
     found = {name: _outcome(run, limits, tolerance) for name, run in runs.items()}
     for name, own in found.items():
-        other = found.get("full_knowledge", found["controller"]) if name == "exact" else found["no_control"]
         silent = np.isnan(runs[name].setpoints).any(axis=1)
-        for mine, instead in zip(own, other, strict=True):
+        for mine, instead in zip(own, found["no_control"], strict=True):
             mine[silent] = instead[silent]
     return found
 
 
 def _outcome(run: Run, limits: Limits, tolerance: float) -> Outcome:
-    breaches, feeder = find_breaches(limits, run.flow), run.flow.feeder
-    excess = breaches[..., 1]
-    excess[excess <= tolerance * np.array([1, 1, 100, max(feeder.rating_kva.sum(), 1.0)])] = 0.0  # as `judge` counts
-    p_kw = run.setpoints[:, : len(feeder.inverters)]
-    return Outcome(p_kw.copy(), run.flow.import_kw.copy(), run.flow.loss_kw.copy(), breaches)
+    breaches, feeder = find_breaches(limits, run.flow, tolerance), run.flow.feeder
+    worst = np.column_stack([it.max(axis=1) for it in by_kind(feeder, breaches)])
+    p_kw, harm = run.setpoints[:, : len(feeder.inverters)], (breaches > run.harmless).any(axis=1)
+    return Outcome(p_kw.copy(), run.flow.import_kw.copy(), run.flow.loss_kw.copy(), worst, np.asarray(harm))
 
 
 def compared(found: Mapping[str, Outcome]) -> np.ndarray:
@@ -52,7 +52,7 @@ def compared(found: Mapping[str, Outcome]) -> np.ndarray:
 def totals(name: str, found: Mapping[str, Outcome], minutes: np.ndarray, inverters: tuple[str, ...]) -> dict[str, Any]:
     """One strategy's. Solar above an inverter's capability is lost without control too, and is no curtailment."""
     own, rows = found[name], compared(found)
-    hours, over = minutes[rows] / 60, own.breaches[..., 1] > 0
+    hours, over = minutes[rows] / 60, own.worst > 0
     curtailed = hours @ (found["no_control"].p_kw - own.p_kw)[rows].clip(0)
     return {
         "loss_kwh": float(hours @ own.loss_kw[rows]),
@@ -64,17 +64,10 @@ def totals(name: str, found: Mapping[str, Outcome], minutes: np.ndarray, inverte
             **dict(zip(KINDS, (minutes @ over).tolist(), strict=True)),
             "voltage": float(minutes @ over[:, :2].any(axis=1)),
             "no_flow": float(minutes @ np.isnan(own.loss_kw)),
+            "harm": float(minutes @ own.harm),
             "any": float(minutes @ (over.any(axis=1) | np.isnan(own.loss_kw))),
         },
-        "worst_excess": dict(zip(KINDS, np.nan_to_num(own.breaches[..., 1]).max(axis=0).tolist(), strict=True)),
+        "harmful_instants": int(own.harm.sum()),
+        "worst_excess": dict(zip(KINDS, np.nan_to_num(own.worst).max(axis=0).tolist(), strict=True)),
         "curtailment_kwh_by_inverter": dict(zip(inverters, curtailed.tolist(), strict=True)),
     }
-
-
-def broken_limits(outcome: Outcome, run: Run, limits: Limits) -> list[str]:
-    """In words, kind by kind, so that many voltages do not crowd out one overload."""
-    lines = []
-    for k, kind in enumerate(KINDS):
-        alone = np.nan_to_num(outcome.breaches) * (np.arange(len(KINDS)) == k)[:, None]
-        lines += Tally(run.flow.feeder, limits).add(alone).lines()[: _TOLD_VOLTAGES if kind.startswith("v_") else None]
-    return lines

@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,21 +12,22 @@ import numpy as np
 import pandas as pd
 
 from sigp.control.controller import Controller
-from sigp.control.decision import GAP, RISK, Decision
+from sigp.control.decision import GAP, RISK
 from sigp.errors import InputError
+from sigp.formats.breach_table import write_breaches
 from sigp.formats.series.instants import Instants
 from sigp.formats.series.plausibility import checked
 from sigp.formats.tables.cells import text
 from sigp.grid.breaches import Tally, find_breaches
 from sigp.grid.conditions import Conditions, as_theta
-from sigp.grid.results import Solution
-from sigp.opf.batch import Progress, Workers, solve_many
+from sigp.opf.batch import STATUSES, Progress, Workers, solve_many
+from sigp.opf.harm import Causes, tolerated_at
 from sigp.opf.linearized import LinearizedOPF
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow, uncontrolled, volt_var
 from sigp.report.closed_loop import ClosedLoop
 from sigp.report.counting import Counting, count_time
-from sigp.report.energy import broken_limits, compared, outcomes, totals
+from sigp.report.energy import compared, outcomes, totals
 from sigp.report.metrics import PLANT_TOLERANCE, TOLERANCE, Run, coverage, judge
 from sigp.report.page import render_page
 from sigp.report.plots import STRATEGIES, Traces
@@ -50,9 +51,10 @@ class Evaluation:
 
     metrics: dict[str, Any]
     _traces: Traces
+    _broken: dict[str, Tally] = field(default_factory=dict)
 
     def save(self, folder: PathLike) -> None:
-        """Write report.html and metrics.json."""
+        """Write report.html, metrics.json and broken-limits.csv."""
         texts = {
             "report.html": render_page(self.metrics, self._traces),
             "metrics.json": json.dumps(self.metrics, indent=2),
@@ -60,6 +62,7 @@ class Evaluation:
         for name, content in texts.items():
             with replacing(Path(folder, name)) as scratch:
                 scratch.write_text(content + "\n", encoding="utf-8")
+        write_breaches(Path(folder, "broken-limits.csv"), self._broken)
 
 
 def evaluate(
@@ -122,19 +125,30 @@ def evaluate_rows(
         opf = OPF.within(feeder, model.limits)
         runs = _run_strategies(model, opf, theta, gap, plant, workers, progress)
         if model.sensing:
-            runs |= {"full_knowledge": runs["controller"], **_close_the_loop(model, theta, time, gap, risk, plant)}
+            runs["full_knowledge"], harmless = runs["controller"], runs["controller"].harmless
+            for name, it in (("controller", risk), ("no_margins", 0.5)):
+                runs[name] = ClosedLoop(Controller(model, gap=gap, risk=it)).run(theta, time, plant, harmless)
     optimum = runs["exact"]
     mean, std = model.predict(optimum.theta, return_std=True)
     band = std if plant is None else model.predict(runs["model"].theta, return_std=True)[1]
-    feasible, tolerance = optimum.flow.converged, TOLERANCE if plant is None else PLANT_TOLERANCE
+    judged, tolerance = optimum.flow.converged, TOLERANCE if plant is None else PLANT_TOLERANCE
     some = theta[even_rows(len(theta), _TIMED_SOLVES)]
     reactive = slice(count, 2 * count)
     statuses = Counter(runs["controller"].statuses.tolist())
     known = ("certified", *["verified"] * feeder.has_phases, "solved", "infeasible")
     trained_on = {row.tobytes() for row in model.theta}
     informed = runs.get("full_knowledge", runs["controller"])
-    breaches = find_breaches(model.limits, informed.flow)
+    infeasible, unmet = optimum.statuses == "infeasible", informed.statuses == "infeasible"
+    excused = infeasible if plant is None else infeasible | unmet  # on a plant, each meets other taps
     found, minutes = outcomes(runs, model.limits, tolerance), counting.minutes
+    causes = Causes(feeder, model.limits)
+    cost_kw = causes.add(informed.theta[unmet], informed.setpoints[unmet])
+    broken = {
+        name: Tally(feeder, model.limits).add(
+            find_breaches(model.limits, runs[name].flow, tolerance), runs[name].harmless
+        )
+        for name in ("no_control", "controller")
+    }
     metrics = {
         "title": title,
         "model": {"method": model.method, "samples": len(model.theta), "buses": len(feeder.bus), "inverters": count},
@@ -142,25 +156,26 @@ def evaluate_rows(
         "plant": None if plant is None else Path(plant).name,
         "limits": {"v_min_pu": model.limits.v_min, "v_max_pu": model.limits.v_max, "gap_percent": gap},
         "instants": len(theta),
-        "infeasible_instants": int((~feasible).sum()),
-        "infeasible_causes": Tally(feeder, model.limits).add(breaches[informed.statuses == "infeasible"]).lines(),
+        "infeasible_instants": int(infeasible.sum()),
+        "infeasible_causes": causes.lines(),
+        "curtailed_for_broken_limits_kwh": float(minutes[unmet] / 60 @ cost_kw),
         "training_instants": sum(row.tobytes() in trained_on for row in theta),
         "uncertain_instants": int(are_uncertain(model, runs["model"].theta, band).sum()),
         "statuses": {status: statuses[status] for status in ("estimated", "at_risk") * bool(model.sensing) or known},
         "sensors": model.sensors if model.sensing else None,
         "risk": risk if model.sensing else None,
-        "intervals": coverage(*(it[feasible, reactive] for it in (mean, std, optimum.setpoints))),
+        "intervals": coverage(*(it[judged, reactive] for it in (mean, std, optimum.setpoints))),
         "bare_solver_latency_us": 1e6 * float(np.median(time_bare_solver(opf, some))),
         "warnings": remarks.warnings,
         "notes": remarks.notes,
         **_time_and_solar(counting, compared(found), found["no_control"].p_kw, feeder.inverters),
-        "broken_limits": {it: broken_limits(found[it], runs[it], model.limits) for it in ("no_control", "controller")},
+        "broken_limits": {name: it.lines() for name, it in broken.items()},
         "strategies": {
-            name: judge(it, optimum, feasible, model.limits, tolerance) | totals(name, found, minutes, feeder.inverters)
+            name: judge(it, optimum, excused, model.limits, tolerance) | totals(name, found, minutes, feeder.inverters)
             for name, it in runs.items()
         },
     }
-    return Evaluation(metrics, Traces(feeder, model.limits, time, runs, band[:, reactive], tolerance))
+    return Evaluation(metrics, Traces(feeder, model.limits, time, runs, band[:, reactive], tolerance), broken)
 
 
 def _time_and_solar(
@@ -190,6 +205,7 @@ def _run_strategies(
     progress: Progress | None,
 ) -> dict[str, Run]:
     feeder, controller, linearized = model.feeder, Controller(model, gap=gap, prepare_solver=True), LinearizedOPF(opf)
+    harmless = tolerated_at(feeder, model.limits, theta)
 
     def each(name: str) -> Iterator[np.ndarray]:
         for done, row in enumerate(theta, 1):
@@ -197,38 +213,42 @@ def _run_strategies(
             if progress is not None:
                 progress(STRATEGIES[name].label, done, len(theta))
 
-    def answer(result: Decision | Solution) -> tuple[np.ndarray, str]:
-        return result.setpoints, result.status
+    def control(row: np.ndarray) -> tuple[np.ndarray, str]:
+        decision = controller.step(row)
+        return decision.setpoints, decision.status
 
-    def at_once(setpoints: np.ndarray, seconds: Any = ()) -> Run:
-        return Run(theta, setpoints, power_flow(feeder, theta, setpoints), np.array(seconds), np.array([]))
+    def solve(row: np.ndarray) -> tuple[np.ndarray, str]:
+        solution = opf.solve(row, jacobian=False)
+        return (solution.relaxed or solution).setpoints, solution.status
+
+    def at_once(setpoints: np.ndarray, seconds: Any = (), statuses: Any = ()) -> Run:
+        flow = power_flow(feeder, theta, setpoints)
+        return Run(theta, setpoints, flow, np.array(seconds), np.array(statuses), harmless)
 
     strategies: dict[str, Strategy] = {
-        "controller": lambda row: answer(controller.step(row)),
+        "controller": control,
         "model": lambda row: (model.predict(row)[: len(feeder.setpoint_names)], ""),
         "linearized": lambda row: (linearized.solve(row), ""),
         "volt_var": lambda row: (volt_var(feeder, row), ""),
         "no_control": lambda row: (uncontrolled(feeder, row), ""),
-        "exact": lambda row: answer(opf.solve(row, jacobian=False)),
+        "exact": solve,
     }
     if plant is not None:
-        runs = {name: run_on_plant(plant, feeder, partial(_blind, it), each(name)) for name, it in strategies.items()}
+        runs = {
+            name: run_on_plant(plant, feeder, model.limits, partial(_blind, it), each(name))
+            for name, it in strategies.items()
+        }
         return runs | {name: replace(runs[name], seconds=np.array([])) for name in ("volt_var", "no_control")}
-    runs = {name: run_on_model(feeder, strategies[name], each(name)) for name in ("controller", "model", "linearized")}
+    runs = {
+        name: run_on_model(feeder, strategies[name], each(name), harmless)
+        for name in ("controller", "model", "linearized")
+    }
     exact = solve_many(opf, theta, feeder.setpoint_names, jacobian=False, workers=workers, progress=progress)
     seconds = timed(strategies["exact"], theta[even_rows(len(theta), _TIMED_SOLVES)])[1]
     runs |= {"volt_var": at_once(volt_var(feeder, theta)), "no_control": at_once(uncontrolled(feeder, theta))}
-    return runs | {"exact": at_once(exact.values, seconds)}
+    return runs | {"exact": at_once(exact.values, seconds, STATUSES[exact.status])}
 
 
 def _blind(strategy: Strategy, probe: Probe) -> Strategy:
     """One that is told the conditions, and so needs no probe."""
     return strategy
-
-
-def _close_the_loop(
-    model: Model, theta: np.ndarray, time: pd.Index, gap: float, risk: float, plant: PathLike | None
-) -> dict[str, Run]:
-    """The controller from its sensors, with margins and without."""
-    risks = {"controller": risk, "no_margins": 0.5}
-    return {name: ClosedLoop(Controller(model, gap=gap, risk=it)).run(theta, time, plant) for name, it in risks.items()}

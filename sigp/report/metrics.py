@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sigp.grid.limits import Limits, overload
+from sigp.grid.breaches import by_kind, find_breaches
+from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow
 
 TOLERANCE = 1e-6  # a voltage in pu, or a current over its limit, counts as a violation past this
@@ -19,7 +20,8 @@ Figures = dict[str, float | None]
 class Run:
     """One strategy's setpoints over the instants, their power flow, the seconds that some took, and any statuses.
 
-    `theta` is what it answered: on a plant, with the taps that it read there.
+    `theta` is what it answered: on a plant, with the taps that it read there. `harmless` is `breaches.tolerated`, at
+    the taps of the power flow.
     """
 
     theta: np.ndarray
@@ -27,6 +29,7 @@ class Run:
     flow: PowerFlow
     seconds: np.ndarray
     statuses: np.ndarray
+    harmless: np.ndarray
 
 
 def relative_error(predicted: np.ndarray, optimal: np.ndarray) -> float:
@@ -35,13 +38,17 @@ def relative_error(predicted: np.ndarray, optimal: np.ndarray) -> float:
     return float(100 * abs(predicted - optimal).sum() / total) if total > 0 else np.nan
 
 
-def judge(run: Run, optimum: Run, feasible: np.ndarray, limits: Limits, tolerance: float) -> Figures:
-    """A strategy's figures over the instants that have a feasible optimum. None where one is undefined."""
-    answered = feasible & run.flow.converged
+def judge(run: Run, optimum: Run, infeasible: np.ndarray, limits: Limits, tolerance: float) -> Figures:
+    """A strategy's figures over the instants at which the optimum has a power flow. None where one is undefined.
+
+    At an infeasible instant, only harm is a violation.
+    """
+    judged = optimum.flow.converged
+    answered = judged & run.flow.converged
     (p, q), (best_p, best_q) = (np.hsplit(it.setpoints[answered], 2) for it in (run, optimum))
-    violation, excess = limits.violation_pu(run.flow), overload(run.flow)
-    cap = limits.export_limit_kw(run.flow.feeder)
-    over_cap = (run.flow.export_kw - cap).clip(0) / max(run.flow.feeder.rating_kva.sum(), 1.0)
+    breaches = find_breaches(limits, run.flow, tolerance)
+    breaches[infeasible] -= run.harmless[infeasible]
+    low, high, overload, export = (it.max(axis=1, initial=0.0) for it in by_kind(run.flow.feeder, breaches))
     lossy = answered & (optimum.flow.loss_kw > 0)
     gap = 100 * (run.flow.import_kw - optimum.flow.import_kw)[lossy] / optimum.flow.loss_kw[lossy]
     extra = (run.flow.import_kw - optimum.flow.import_kw)[answered].sum()
@@ -51,10 +58,9 @@ def judge(run: Run, optimum: Run, feasible: np.ndarray, limits: Limits, toleranc
         "mean_gap_percent": _or_nan(np.mean, gap),
         "extra_import_percent": 100 * extra / total if (total := optimum.flow.loss_kw[answered].sum()) > 0 else np.nan,
         "max_gap_percent": _or_nan(np.max, gap),
-        "violating_percent": 100
-        * _or_nan(np.mean, ~(np.max([violation, excess, over_cap], axis=0)[feasible] <= tolerance)),
-        "max_violation_pu": _or_nan(np.max, violation[answered]),
-        "max_overload_percent": 100 * _or_nan(np.max, excess[answered]),
+        "violating_percent": 100 * _or_nan(np.mean, (low + high + overload + export)[judged] != 0),
+        "max_violation_pu": _or_nan(np.max, np.maximum(low, high)[answered]),
+        "max_overload_percent": _or_nan(np.max, overload[answered]),
         "median_latency_us": 1e6 * _or_nan(np.median, run.seconds),
         "p99_latency_us": 1e6 * _or_nan(lambda it: np.quantile(it, 0.99), run.seconds),
     }

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from sigp.errors import InputError
+from sigp.grid.breaches import tolerated
 from sigp.grid.circuit import Circuit
 from sigp.grid.grid import Grid
+from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow
-from sigp.opf.powerflow import power_flow, uncontrolled
+from sigp.opf.powerflow import power_flow, switched_off, uncontrolled
 from sigp.report.metrics import Run
 from sigp.report.timing import timed
 from sigp.support.storage import PathLike
@@ -22,15 +24,19 @@ Probe = Callable[[np.ndarray, np.ndarray], PowerFlow]  # the feeder's state at a
 _MAX_ROUNDS = 5  # of a strategy and the regulators answering each other, at one instant
 
 
-def run_on_model(feeder: Grid, strategy: Strategy, theta: Iterable[np.ndarray]) -> Run:
+def run_on_model(feeder: Grid, strategy: Strategy, theta: Iterable[np.ndarray], harmless: np.ndarray) -> Run:
     """Judge by sigp's power flow, at the taps that the conditions give."""
     answers, seconds = timed(lambda row: (row, *strategy(row)), theta)
     rows, setpoints, statuses = map(np.array, zip(*answers, strict=True))
-    return Run(rows, setpoints, power_flow(feeder, rows, setpoints), seconds, statuses)
+    return Run(rows, setpoints, power_flow(feeder, rows, setpoints), seconds, statuses, harmless)
 
 
 def run_on_plant(
-    script: PathLike, feeder: Grid, strategy_on: Callable[[Probe], Strategy], theta: Iterable[np.ndarray]
+    script: PathLike,
+    feeder: Grid,
+    limits: Limits,
+    strategy_on: Callable[[Probe], Strategy],
+    theta: Iterable[np.ndarray],
 ) -> Run:
     """Judge in OpenDSS, instant after instant, with the script's regulators live.
 
@@ -53,9 +59,18 @@ def run_on_plant(
                 flow, last = plant.solve(read, setpoints if answered else uncontrolled(feeder, read))
                 if np.array_equal(last[settings], read[settings]):
                     break
-            rounds.append((read, setpoints, flow if answered else power_flow(feeder, read, setpoints), seconds, status))
-    rows, setpoints_by_row, flows, times, statuses = zip(*rounds, strict=True)
-    return Run(np.array(rows), np.array(setpoints_by_row), stacked(flows), np.array(times), np.array(statuses))
+            harmless = tolerated(limits, plant.solve(read, switched_off(feeder, read), settle=False)[0])
+            flow = flow if answered else power_flow(feeder, read, setpoints)
+            rounds.append((read, setpoints, flow, seconds, status, harmless))
+    rows, setpoints_by_row, flows, times, statuses, harmless_by_row = zip(*rounds, strict=True)
+    return Run(
+        np.array(rows),
+        np.array(setpoints_by_row),
+        stacked(flows),
+        np.array(times),
+        np.array(statuses),
+        np.array(harmless_by_row),
+    )
 
 
 def stacked(flows: Iterable[PowerFlow]) -> PowerFlow:

@@ -20,25 +20,25 @@ def verdict(metrics: dict[str, Any]) -> Verdict:
 
 
 def _of_limits(metrics: dict[str, Any]) -> Verdict:
+    """A limit that cannot be met is not the controller's fault. Breaking it further is."""
     instants, statuses, controller = metrics["instants"], metrics["statuses"], metrics["strategies"]["controller"]
-    over, infeasible = (
-        controller["violating_percent"] or 0.0,
-        statuses.get("infeasible", metrics["infeasible_instants"]),
-    )
-    where = "the instants that have feasible setpoints" if infeasible else "the instants"
-    broke = f"broke a limit at {percent(over)} of {where}"
+    infeasible = statuses.get("infeasible", metrics["infeasible_instants"])
+    over = max(controller["violating_percent"] or 0.0, 100 * controller["harmful_instants"] / instants)
+    broke = f"broke a limit{' needlessly' * bool(infeasible)} at {percent(over)} of the instants"
     cause = "were found that meet" if metrics["phases"] else "can meet"
     hopeless = f"At {infeasible:,} of {instants:,} instants no setpoints {cause} the limits." if infeasible else ""
+    collapsed = controller["minutes_over"]["no_flow"]
+    if collapsed and not over:
+        return Verdict("bad", "At some instants the feeder has no power flow.", hopeless)
     if metrics["risk"]:
         risk, count = 100 * metrics["risk"], len(metrics["sensors"])
         found = (
             f"From {count} sensor{'s' * (count != 1)}, the controller {broke}, where the risk allows {percent(risk)}."
         )
-        if hopeless:
-            return Verdict("bad", hopeless, found if infeasible < instants else "")
-        return Verdict("bad" if over > 2 * risk else "fair" if over > risk or statuses["at_risk"] else "good", found)
+        doubtful = over > risk or statuses["at_risk"] or infeasible
+        return Verdict("bad" if over > 2 * risk else "fair" if doubtful else "good", found, hopeless)
     if over:
         return Verdict("bad", f"Do not use the controller: it {broke}.", hopeless)
-    if hopeless or controller["minutes_over"]["any"]:
-        return Verdict("bad", hopeless or "The controller broke a limit where the exact OPF found no setpoints.")
+    if infeasible or controller["minutes_over"]["any"]:
+        return Verdict("fair", "The controller did no harm, but some limits are broken anyway.", hopeless)
     return Verdict("good", f"The controller met every limit at all {instants:,} instants.")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sigp.gp.blend.fitting import squared_distances
-from sigp.surrogate.probe import Probe
+from sigp.surrogate.probe import Findings
 
 # The terms, which are added in squares.
 _OF_REPAIR = 0.5  # of the move that would mend a broken limit
@@ -12,9 +12,11 @@ _OF_TYPICAL = 0.3  # of all inverters' mean band: they serve the same flows, so 
 _OF_DISTANCE = 1e-3  # of the way from the nearest sample, for an inverter that sat on its rating in all of them
 
 
-def widen(std: np.ndarray, theta: np.ndarray, setpoints: np.ndarray, samples: np.ndarray, probe: Probe) -> np.ndarray:
-    """The standard deviations of these clipped setpoints, shape (S, 2G). None exceeds its inverter's rating."""
-    (repair, nearness), rating = probe(theta, setpoints), probe.feeder.rating_kva
+def widen(
+    std: np.ndarray, theta: np.ndarray, findings: Findings, samples: np.ndarray, rating: np.ndarray
+) -> np.ndarray:
+    """The standard deviations of the setpoints that were probed, shape (S, 2G). None exceeds its inverter's rating."""
+    repair, nearness = findings
     variance, reactive = std**2 + (_OF_REPAIR * repair) ** 2, std[:, len(rating) :]
     shares_of_rating = (
         _OF_WIDEST * nearness * reactive.max(axis=1, keepdims=True) / rating,

@@ -15,7 +15,6 @@ from sigp.surrogate.settings import Settings, check_sample_count
 
 def fit_predictor(dataset: Dataset, settings: Settings, progress: Progress | None) -> Predictor:
     """Fit one part for the setpoints, or for each kind of output."""
-    _check_samples(dataset)
     kinds = groupby(range(len(dataset.outputs)), key=lambda o: dataset.outputs[o].partition(":")[0])
     groups = [np.array(list(outputs)) for _, outputs in kinds]
     parts: list[Part] = []
@@ -36,17 +35,24 @@ def fit_predictor(dataset: Dataset, settings: Settings, progress: Progress | Non
     return Predictor(dataset.feeder, tuple(parts))
 
 
-def _check_samples(dataset: Dataset) -> None:
-    solved = len(dataset) + len(dataset.infeasible)
-    if len(dataset) < 2:
-        opf = OPF.within(dataset.feeder, dataset.limits)
-        cause = "".join(f"At one of the others: {opf.solve(it, jacobian=False).note} " for it in dataset.infeasible[:1])
+def samples_of(dataset: Dataset) -> Dataset:
+    """What a model learns from: infeasible instants too, with the setpoints that do no harm. Says what is amiss."""
+    samples, solved = dataset.with_relaxed(), len(dataset) + len(dataset.infeasible)
+    opf = OPF.within(dataset.feeder, dataset.limits)
+    if len(samples) < 2:
+        cause = "".join(f"At one of the others: {opf.solve(it, jacobian=False).note} " for it in samples.infeasible[:1])
         raise InfeasibleError(
-            f"Only {len(dataset)} of the {solved} instants solved are feasible within {dataset.limits.v_min} to "
-            f"{dataset.limits.v_max} pu, and training needs 2. {cause}Check the limits, and the conditions' units."
+            f"Only {len(samples)} of the {solved} instants solved have setpoints, and training needs 2. "
+            f"{cause}Check the conditions' units."
         )
-    check_sample_count(len(dataset))
-    if len(dataset.infeasible):
-        warn(f"{len(dataset.infeasible)} of the {solved} instants solved are infeasible, and left out of training.")
-    if lacking := int((~dataset.has_jacobian).sum()):
+    check_sample_count(len(samples))
+    if relaxed := len(samples) - len(dataset):
+        warn(
+            f"{relaxed} of the {solved} instants solved are infeasible, and there the model learns to do no harm. "
+            f"At the first: {opf.solve(samples.theta[len(dataset)], jacobian=False).note}"
+        )
+    if lacking := len(samples.infeasible):
+        warn(f"{lacking} of the {solved} instants solved are infeasible and have no setpoints, and are left out.")
+    if lacking := int((~samples.has_jacobian).sum()):
         warn(f"{lacking} of the {solved} instants solved have no derivative, and are kept without one.")
+    return samples

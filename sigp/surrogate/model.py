@@ -17,7 +17,7 @@ from sigp.opf.stored import describe_problem, restore_problem
 from sigp.support.lazy import is_frame, is_series, pd
 from sigp.support.storage import PathLike, read_archive, write_archive
 from sigp.surrogate.bands import widen
-from sigp.surrogate.fitting import fit_predictor
+from sigp.surrogate.fitting import fit_predictor, samples_of
 from sigp.surrogate.frozen import under
 from sigp.surrogate.loads.sensing import Sensing
 from sigp.surrogate.novelty import is_unfamiliar
@@ -42,8 +42,8 @@ class Model:
         limits: The voltage limits that it was trained under.
         outputs: The names of the predictions: the setpoints, then any other targets.
         theta: The labelled instants, shape (T, M).
-        values: Their optimal outputs, shape (T, O).
-        infeasible: The instants that were solved and left out, shape (I, M).
+        values: Their optimal outputs, shape (T, O). Where nothing is feasible, those that do no harm.
+        infeasible: The instants that were solved and left out, for lack of a power flow; shape (I, M).
     """
 
     feeder: Grid
@@ -59,6 +59,7 @@ class Model:
     @classmethod
     def fitted(cls, dataset: Dataset, settings: Settings, progress: Progress | None = None) -> "Model":
         """For sigp's own use: see `sigp.fit`."""
+        dataset = samples_of(dataset)
         samples, predictor = (
             (dataset.theta, dataset.values, dataset.infeasible),
             fit_predictor(dataset, settings, progress),
@@ -106,12 +107,17 @@ class Model:
         if self.method == "auto":
             count = len(self.feeder.setpoint_names)
             setpoints = within_capability(self.feeder, rows, mean[:, :count].copy())
-            std[:, :count] = widen(std[:, :count], rows, setpoints, self.theta, self._probe)
+            findings = self._probe(rows, setpoints, self._unmet)
+            std[:, :count] = widen(std[:, :count], rows, findings, self.theta, self.feeder.rating_kva)
         return mean, std
 
     @cached_property
     def _probe(self) -> Probe:
         return Probe(self.feeder, self.limits, self.theta[0], self.values[0, : len(self.feeder.setpoint_names)])
+
+    @cached_property
+    def _unmet(self) -> np.ndarray:
+        return self._probe.unmet(self.theta, self.values)
 
     @cached_property
     def _columns(self) -> "pd.Index":

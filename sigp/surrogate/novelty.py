@@ -15,7 +15,7 @@ def is_unfamiliar(theta: np.ndarray, samples: np.ndarray, infeasible: np.ndarray
 
     - It is farther from every sample than the samples typically are from each other.
     - Its total load, reactive load or solar, or its source's voltage, lies well outside the samples' range.
-    - It is nearer to an instant that was found infeasible than to any sample.
+    - It is nearer to an instant that was left out, as it had no power flow, than to any sample.
     """
     nearest = squared_distances(theta, samples).min(axis=1)
     typical = 2 * samples.var(axis=0).sum() + 1e-9 * (samples**2).sum(axis=1).max()

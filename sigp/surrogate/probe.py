@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sigp.grid.breaches import MET_PU, by_kind, excesses, find_breaches, tolerated
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow
 from sigp.opf.physics import flow_solver
+from sigp.opf.powerflow import switched_off
 
 _STEP = 0.01  # of a rating, for the finite differences
 _FOCUS = 6  # a repair falls on each setpoint by this power of its effect, so mostly on the inverters next to the limit
@@ -40,12 +42,12 @@ class Probe:
     theta: np.ndarray
     setpoints: np.ndarray
 
-    def __call__(self, theta: np.ndarray, setpoints: np.ndarray) -> Findings:
-        """The setpoints must be within the inverters' capability."""
+    def __call__(self, theta: np.ndarray, setpoints: np.ndarray, unmet: np.ndarray) -> Findings:
+        """The setpoints must be within the inverters' capability. Of the `unmet` limits, only harm counts."""
         effects, largest = self._effects
         repair, nearness = np.empty(setpoints.shape), np.empty((len(theta), len(self.feeder.inverters)))
         for rows in self._blocks(len(theta)):
-            excess = self._excess(self._flow(theta[rows], setpoints[rows]))
+            excess = self._excess(theta[rows], setpoints[rows], unmet)
             moves = excess.clip(0) / largest
             worst = moves.argmax(axis=1)
             repair[rows] = moves.max(axis=1, keepdims=True) * (effects[worst] / largest[worst, None]) ** _FOCUS
@@ -53,18 +55,18 @@ class Probe:
             nearness[rows] = np.exp(-((own / _NEAR_PU) ** 2))
         return Findings(repair, nearness)
 
+    def unmet(self, theta: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The limits that even the solver's setpoints break at some of these samples."""
+        setpoints = np.ascontiguousarray(values[:, : len(self.setpoints)])
+        flows = (self._flow(theta[rows], setpoints[rows]) for rows in self._blocks(len(theta)))
+        return np.any([(find_breaches(self.limits, it, MET_PU) > 0).any(axis=0) for it in flows], axis=0)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Probe, (self.feeder, self.limits, self.theta, self.setpoints)  # without the solver
 
     @cached_property
     def _flow(self) -> Callable[[np.ndarray, np.ndarray], PowerFlow]:
         return flow_solver(self.feeder)
-
-    @cached_property
-    def _band(self) -> tuple[np.ndarray, np.ndarray]:
-        low, high = self.limits.band(self.feeder)
-        # The setpoints do not say where a free substation's voltage is, so a power flow cannot judge the others.
-        return (0 * low, np.full_like(high, np.inf)) if self.limits.free_substation else (low, high)
 
     @cached_property
     def _terminals(self) -> np.ndarray:
@@ -75,13 +77,15 @@ class Probe:
         """The voltages, then the rated branches' loading, then the export."""
         return np.column_stack([flow.v_pu, flow.loading_percent[:, np.isfinite(self.feeder.rated_a)], flow.export_kw])
 
-    def _excess(self, flow: PowerFlow) -> np.ndarray:
-        """How far each reading is past its limit; negative within it."""
-        excess, (low, high) = self._readings(flow), self._band
-        excess[:, : len(low)] = np.maximum(low - flow.v_pu, flow.v_pu - high)
-        excess[:, len(low) : -1] -= 100
-        excess[:, -1] -= self.limits.export_limit_kw(self.feeder)
-        return excess
+    def _excess(self, theta: np.ndarray, setpoints: np.ndarray, unmet: np.ndarray) -> np.ndarray:
+        """How far each reading is past what is asked of it; negative within that."""
+        excess = excesses(self.limits, self._flow(theta, setpoints))
+        if unmet.any():
+            excess[:, unmet] -= tolerated(self.limits, self._flow(theta, switched_off(self.feeder, theta)))[:, unmet]
+        under, over, loading, export = by_kind(self.feeder, excess)
+        # The setpoints do not say where a free substation's voltage is, so a power flow cannot judge the others.
+        voltage = np.full_like(under, -1.0) if self.limits.free_substation else np.maximum(under, over)
+        return np.hstack([voltage, loading[:, np.isfinite(self.feeder.rated_a)], export])
 
     @cached_property
     def _effects(self) -> tuple[np.ndarray, np.ndarray]:
@@ -93,10 +97,11 @@ class Probe:
             after = self._readings(self._flow(np.tile(self.theta, (len(moved), 1)), moved))
             blocks.append(np.nan_to_num(abs(after - before) / steps[rows, None]).astype(np.float32))
         effects = np.vstack(blocks).T
-        effects[: len(self._band[0]), : len(steps) // 2] = 0  # the optimum meets a voltage limit by q, while it can
+        # The optimum meets a voltage limit by q, while it can.
+        effects[: len(self.feeder.voltage_names), : len(steps) // 2] = 0
         largest = effects.max(axis=1)
         return effects, np.where(largest > 0, largest, np.inf)
 
     def _blocks(self, rows: int) -> list[slice]:
-        size = max(_BLOCK_CELLS // len(self._band[0]), 1)
+        size = max(_BLOCK_CELLS // len(self.feeder.voltage_names), 1)
         return [slice(s, s + size) for s in range(0, rows, size)]

@@ -55,9 +55,10 @@ def label_actively(
     probed = np.sort(rng.permutation(len(pool))[: max(_PROBED_VOLTAGES // len(feeder.voltage_names), _LEAST_PROBED)])
     plain = np.sqrt(squared_distances(pool, pool))
     chosen = [int(plain[: len(rows)].sum(axis=1).argmin())]
-    dataset, probe = label(pool[chosen]), None
+    labelled, probe = label(pool[chosen]), None
     while len(chosen) < budget:
-        # The model starts from real rows, and keeps to them once an instant has been infeasible.
+        dataset = labelled.with_relaxed()
+        # The model starts from real rows, and keeps to them once an instant has had no power flow.
         real_only = len(dataset) < _FIRST_SAMPLES or len(dataset.infeasible) > 0
         apart, doubt = plain, None
         if len(dataset) >= _FIRST_SAMPLES:
@@ -70,8 +71,8 @@ def label_actively(
         count = min(max(len(chosen) // _ROUND_SHARE, 1), budget - len(chosen))
         added = _choose(apart, doubt, chosen, count, len(rows) if real_only else len(pool))
         chosen += added
-        dataset += label(pool[added])
-    return dataset
+        labelled += label(pool[added])
+    return labelled
 
 
 def _mixtures(rows: np.ndarray, feeder: Grid, rng: np.random.Generator) -> np.ndarray:
@@ -105,7 +106,11 @@ def _doubt(dataset: Dataset, pool: np.ndarray, probe: Probe, probed: np.ndarray)
     part = fit_setpoints(dataset)
     setpoints, std = part.predict(pool, True)
     doubt, theta = std.sum(axis=1), pool[probed]
-    repair = np.nan_to_num(probe(theta, within_capability(dataset.feeder, theta, setpoints[probed])).repair.max(axis=1))
+    clipped, unmet = (
+        within_capability(dataset.feeder, theta, setpoints[probed]),
+        probe.unmet(dataset.theta, dataset.values),
+    )
+    repair = np.nan_to_num(probe(theta, clipped, unmet).repair.max(axis=1))
     if len(dataset.infeasible):  # near those, no sample would mend a broken limit
         repair *= squared_distances(theta, dataset.theta).min(1) < squared_distances(theta, dataset.infeasible).min(1)
     doubt[probed] += _REPAIR_WEIGHT * repair

@@ -6,20 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from sigp.errors import InfeasibleError
-from sigp.grid.breaches import find_breaches
 from sigp.grid.conditions import Conditions, as_theta
+from sigp.grid.grid import Grid
 from sigp.grid.sensors import Sensors
 from sigp.grid.targets import expand_targets
 from sigp.opf.batch import Progress, Workers, shifted
 from sigp.opf.dataset import Dataset, label
 from sigp.opf.opf import OPF
-from sigp.opf.powerflow import power_flow
+from sigp.opf.powerflow import power_flow, switched_off
 from sigp.surrogate.loads.sensing import learn_history, learn_sensing
 from sigp.surrogate.model import Model
 from sigp.surrogate.selection import candidate_rows, label_actively
 from sigp.surrogate.settings import BUDGET, FEATURES, Method, Select, Settings, check_budget
-
-_PROBED = (0, 0.1, 0.5)  # quantiles of the strain without control
 
 
 def train(
@@ -43,7 +41,7 @@ def train(
     Args:
         opf: The problem.
         conditions: The instants to choose from, shape (S, M).
-        budget: How many OPFs to solve. An infeasible one counts, and is left out with a warning.
+        budget: How many OPFs to solve. At an infeasible instant, the model learns the setpoints that do no harm.
         method: "auto", or the paper's "gp", "si-gp", "rf-gp" or "rf-si-gp".
         select: "active" solves where the default model is least sure or breaks a limit, also at instants that have
             the loads of one row and the solar of another, under other clouds; "even" takes evenly spaced rows.
@@ -69,36 +67,23 @@ def train(
     def label_rows(rows: np.ndarray) -> Dataset:
         nonlocal solved
         before, solved = solved, solved + len(rows)
-        dataset = label(opf, rows, targets=names, workers=workers, progress=shifted(progress, before, budget))
-        if before == 0 and not len(dataset):
-            _stop_if_hopeless(opf, theta)
-        return dataset
+        return label(opf, rows, targets=names, workers=workers, progress=shifted(progress, before, budget))
 
-    dataset = (
-        label_rows(theta[:1]) + label_rows(theta[1:])
-        if budget == len(theta)
-        else label_actively(theta, budget, label_rows, opf.feeder, seed)
-    )
+    if not any(_has_flow(opf.feeder, it) for it in theta):
+        raise InfeasibleError(
+            "Training stopped: no instant has a power flow, as the power is past what the feeder can carry. "
+            "Check the conditions' units."
+        )
+    dataset = label_rows(theta) if budget == len(theta) else label_actively(theta, budget, label_rows, opf.feeder, seed)
     model = Model.fitted(dataset, settings, progress)
     if measured is None or history is None:
         return model
-    optima = dataset.theta, dataset.values[:, : len(opf.feeder.setpoint_names)]
+    optima = model.theta, model.values[:, : len(opf.feeder.setpoint_names)]
     return replace(model, sensing=learn_sensing(opf, measured, history, optima, seed))
 
 
-def _stop_if_hopeless(opf: OPF, theta: np.ndarray) -> None:
-    """Raise, with the cause, if even the instants that break the limits least without control are infeasible."""
-    strain = find_breaches(opf.limits, power_flow(opf.feeder, theta))[..., 1] @ (1, 1, 1e-3, 1e-9)
-    easiest = np.argsort(strain, kind="stable")[np.unique(np.quantile(range(len(theta)), _PROBED).astype(int))]
-    notes = []
-    for row in theta[easiest]:
-        if (solution := opf.solve(row, jacobian=False)).status != "infeasible":
-            return
-        notes.append(solution.note)
-    raise InfeasibleError(
-        f"Training stopped: not even the easiest instants are feasible within {opf.limits.v_min} to "
-        f"{opf.limits.v_max} pu and the feeder's own limits. {notes[0]} Check the limits, and the conditions' units."
-    )
+def _has_flow(feeder: Grid, theta: np.ndarray) -> bool:
+    return bool(power_flow(feeder, theta).converged or power_flow(feeder, theta, switched_off(feeder, theta)).converged)
 
 
 def fit(

@@ -51,7 +51,6 @@ REFUSALS = {
     "no inverters": dict.fromkeys(OPTIMIZING, "no inverter"),
     "no loads": {"meters": "home", "sensors": "no loads", "train": "no loads"},
     "nothing but lines": {"meters": "home", "flow": "load_kw", **dict.fromkeys(OPTIMIZING, "no inverter")},
-    "always infeasible": dict.fromkeys(("train", "sensors", "evaluate"), "feasible"),
 }
 
 

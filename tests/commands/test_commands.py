@@ -86,10 +86,10 @@ def test_profiles_are_synthetic_or_follow_the_users_shapes(run, opf, days):
 
 def test_train_then_predict(run, day, opf):
     arguments = ["--budget", 8, "--select", "even", "--targets", "v_pu:675", *LIMITS]
-    assert "infeasible, and left out" in run("train", "ieee13", "day.csv", "--out", "new.sigp", *arguments).err
+    assert "learns to do no harm" in run("train", "ieee13", "day.csv", "--out", "new.sigp", *arguments).err
     run("predict", "new.sigp", "day.csv", "--out", "setpoints.csv")
     predicted = table("setpoints.csv")
-    assert predicted.status.iloc[[0, -1]].tolist() == ["predicted", "uncertain"]
+    assert predicted.status.iloc[[0, -1]].tolist() == ["predicted", "predicted"]
     best = opf.solve(day.iloc[0], targets=["p_kw", "q_kvar", "v_pu:675"])
     np.testing.assert_allclose(predicted[list(best.targets)].iloc[0], best.values, atol=1e-6)
     assert (predicted[["p_std_kw:675", "q_std_kvar:675", "v_std_pu:675"]] >= 0).all(axis=None)
@@ -133,7 +133,8 @@ def test_the_demo_ends_with_the_controller_and_its_report(run, opf, monkeypatch)
         lambda feeder, seed, **_: sigp.synthetic_conditions(feeder, seed=seed, step_minutes=48),
     )
     assert "The controller certified 30 of 30 instants." in run("demo").out
-    assert {it.name for it in Path("demo").iterdir()} == {"model.sigp", "setpoints.png", "report.html", "metrics.json"}
+    written = {it.name for it in Path("demo").iterdir()}
+    assert written == {"model.sigp", "setpoints.png", "report.html", "metrics.json", "broken-limits.csv"}
 
 
 def test_check_passes_and_can_fail(run, day):
@@ -169,7 +170,6 @@ def test_the_report_judges_each_strategy_and_keeps_names_as_text(run, opf, days)
         ("flow model.sigp", "model.sigp: not text"),
         ("train ieee13 day.csv --out m.sigp --budget 41", "above the 40 rows"),
         ("train ieee13 day.csv --out m.sigp --targets volts", 'Unknown target "volts"'),
-        ("train ieee13 day.csv --out m.sigp --v-min 1.2 --v-max 1.3", "feasible within"),
         ("solve ieee13 day.csv --v-min 1.1", "v_min < v_max"),
         ("solve ieee123 day.csv", "unknown bus"),
         ("predict day.csv day.csv", "not a sigp model"),

@@ -81,7 +81,7 @@ def test_energy_and_minutes_are_those_of_the_power_flow(small, judged):
 
 
 def test_the_page_names_the_overload_that_makes_instants_infeasible(judged):
-    banner = html.unescape(re.search(r'class="verdict bad">(.*?)</div>', judged[1], re.DOTALL)[1])
+    banner = html.unescape(re.search(r'class="verdict fair">(.*?)</div>', judged[1], re.DOTALL)[1])
     assert re.search(r'no setpoints can meet.*the line into "A" carries .* of its 50 A', banner, re.DOTALL)
 
 
@@ -137,7 +137,7 @@ def test_conditions_in_megawatts_get_no_green_banner(small, run, without_page):
 def test_local_optima_are_good_and_sensors_hide_no_infeasible_instant(judged):
     metrics = deepcopy(judged[0])
     sensed = {"risk": 0.01, "sensors": {"import_kw": 1}, "statuses": {"estimated": 48, "at_risk": 0}}
-    assert verdict(metrics | sensed).grade == "bad"
+    assert (verdict(metrics | sensed).grade, "no setpoints can" in verdict(metrics | sensed).detail) == ("fair", True)
     metrics["strategies"]["controller"]["minutes_over"]["any"] = 0
     assert verdict(metrics | {"statuses": {"certified": 0, "solved": 48, "infeasible": 0}}).grade == "good"
 

@@ -107,8 +107,8 @@ def test_infeasible_names_the_limit_the_place_and_the_least_that_can_be_reached(
     cause = f'the line into "A" carries {least_a:.4g} A, {5 * least_a:.4g} % of its 20 A'
     assert cause in opf.solve(night).note
     assert cause in sigp.Controller(opf).step(night).note
-    with pytest.raises(sigp.InfeasibleError, match=r"Training stopped.*the line into"):
-        sigp.train(opf, [night, 1.1 * night, 1.2 * night], 3)
+    with pytest.raises(sigp.InfeasibleError, match="Training stopped: no instant has a power flow"):
+        sigp.train(opf, [1e3 * night, 2e3 * night, 3e3 * night], 3)
     sigp.write_feeder(feeder, "feeder.csv")
     pd.DataFrame([night], columns=feeder.theta_names).to_csv("night.csv", index_label="time")
     for command in ("solve", "control"):

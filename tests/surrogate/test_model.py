@@ -160,10 +160,10 @@ def test_sensitivities_beat_the_plain_gp(cases, name, ours, budget, plain_budget
 
 
 @pytest.mark.parametrize("select", ["even", "active"])
-def test_the_budget_counts_every_solve_and_infeasible_ones_are_left_out(opf, days, select, monkeypatch):
-    theta, solved, solve = np.vstack([days[0], 8 * days[0][:1]]), [], opf.solve
+def test_the_budget_counts_every_solve_and_those_without_a_flow_are_left_out(opf, days, select, monkeypatch):
+    theta, solved, solve = np.vstack([days[0], 800 * days[0][:1]]), [], opf.solve
     monkeypatch.setattr(opf, "solve", lambda *args, **kwargs: solved.append(1) or solve(*args, **kwargs))
-    with pytest.warns(sigp.SigpWarning, match="1 of the 9 instants solved are infeasible"):
+    with pytest.warns(sigp.SigpWarning, match="1 of the 9 instants solved are infeasible and have no setpoints"):
         model = sigp.train(opf, theta, 9, select=select)
     assert (len(solved), len(model.theta)) == (9, 8)
     assert model.uncertain(theta[-1])
@@ -201,7 +201,7 @@ def test_the_probe_sizes_the_curtailment_that_a_cap_on_export_needs(opf, days):
     export = -sigp.power_flow(opf.feeder, theta, setpoints).import_kw[0]
     for cap, expected in ((export - 50, 50), (export + 50, 0)):
         probe = Probe(opf.feeder, Limits(0.5, 1.5, max_export_kw=cap), theta[0], setpoints[0])
-        assert probe(theta, setpoints).repair.max() == pytest.approx(expected, rel=0.1)
+        assert probe(theta, setpoints, np.zeros(0, dtype=bool)).repair.max() == pytest.approx(expected, rel=0.1)
 
 
 def test_active_choice_mixes_the_loads_of_one_row_with_the_solar_of_another(opf, days):

@@ -27,6 +27,7 @@ def calibrate(
     std = np.maximum(posterior.watched_std, 1e-12)
     above, below = (it / std for it in room)
     nearest = np.minimum(above, below).min(axis=1, keepdims=True)
+    nearest[np.isinf(nearest)] = 0.0  # every limit is broken anyway
     # The tightest limit is taken to bind. Its margin takes the others back too, by about half as much.
     above, below = (0.5 * (it - nearest) for it in (above, below))
     worst, surprises = [], []
@@ -43,7 +44,7 @@ def calibrate(
         instants = rng.integers(len(above), size=_AT_ONCE)
         worst.append(np.maximum(errors - above[instants], -errors - below[instants]).max(axis=1))
         surprises.append(abs(posterior.surprise @ readings / posterior.surprise_std[:, None]).max(initial=0.0))
-    return np.maximum(np.quantile(np.concatenate(worst), 1 - RISKS), -ndtri(RISKS)), max(
+    return np.maximum(np.quantile(np.concatenate(worst).clip(0), 1 - RISKS), -ndtri(RISKS)), max(
         _LEAST_WILD, 1.2 * max(surprises)
     )
 

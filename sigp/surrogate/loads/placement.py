@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sigp.errors import InputError, note
+from sigp.grid.breaches import MET_PU
 from sigp.grid.conditions import Conditions
 from sigp.grid.grid import Grid
 from sigp.grid.sensors import Sensors, check_count
@@ -93,11 +94,12 @@ def _worth(opf: OPF, theta: np.ndarray, margins: np.ndarray) -> np.ndarray:
     worth, nearness, (low, high) = np.zeros(len(margins)), np.zeros(len(margins)), limits.band(feeder)
     for row in theta:
         solution = narrowed.solve(row, jacobian=False)
+        solution = solution.relaxed or solution
+        room = np.minimum(solution.flow.v_pu - low, high - solution.flow.v_pu)
+        met = feeder.voltages.limited & (room > -MET_PU)  # no sensor helps a limit that is broken anyway
         priced = np.nan_to_num(solution.multipliers["v_min"] + solution.multipliers["v_max"])
-        worth[len(worth) - len(priced) :] += priced / len(theta)
-        v_pu = (solution.nearest[1] if solution.nearest else solution.flow).v_pu
-        room = np.minimum(v_pu - low, high - v_pu).clip(0)
-        nearness += np.nan_to_num(margins / (room + margins + 1e-12)) ** 4 * feeder.voltages.limited
+        worth[-len(priced) :] += met[-len(priced) :] * priced / len(theta)
+        nearness += np.where(met, margins / (room.clip(0) + margins + 1e-12), 0.0) ** 4
     if not worth.any():
         note("No voltage limit binds in this history, so sensors save nothing there. These are nearest to the limits.")
     return worth + _NEARLY * max(worth.sum(), 1e-9) * nearness / max(nearness.sum(), 1e-300)

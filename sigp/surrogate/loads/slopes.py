@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from sigp.errors import InfeasibleError
+from sigp.grid.breaches import MET_PU, by_kind, excesses, find_breaches
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits, Margins
 from sigp.grid.results import PowerFlow
@@ -69,11 +70,18 @@ def as_margins(feeder: Grid, amounts: np.ndarray) -> Margins:
 
 
 def room_of(limits: Limits, flow: PowerFlow) -> tuple[np.ndarray, np.ndarray]:
-    """How far each watched quantity is from its upper limit, and from its lower one, at each of many instants."""
-    (low, high), feeder = limits.band(flow.feeder), flow.feeder
-    spare = np.tile(1 - flow.loading_percent[:, np.isfinite(feeder.rated_a)] / 100, 2)
-    under_cap = limits.export_limit_kw(feeder) - flow.export_kw[:, None]
-    above_low = np.where(low > 0, flow.v_pu - low, np.inf)
-    return np.hstack([high - flow.v_pu, np.full_like(under_cap, np.inf), spare]), np.hstack(
-        [above_low, under_cap, np.full_like(spare, np.inf)]
+    """How far each watched quantity is from its upper limit, and from its lower one, at each of many optima.
+
+    A limit that an optimum breaks is broken anyway. No margin can keep it, so it counts as none.
+    """
+    feeder, room = flow.feeder, np.where(find_breaches(limits, flow, MET_PU) > 0, np.inf, -excesses(limits, flow))
+    above_low, below_high, percent, under_cap = by_kind(feeder, room)
+    spare, above_low = (
+        np.tile(percent[:, np.isfinite(feeder.rated_a)] / 100, 2),
+        np.where(limits.band(feeder)[0] > 0, above_low, np.inf),
     )
+    upper, lower = (
+        [below_high, np.full_like(under_cap, np.inf), spare],
+        [above_low, under_cap, np.full_like(spare, np.inf)],
+    )
+    return np.hstack(upper), np.hstack(lower)
