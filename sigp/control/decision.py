@@ -57,10 +57,10 @@ class Unexplained(Decision):
     """
 
     explain: Callable[[], str]
-    _make = Decision._make
+    _make = Decision._make  # type: ignore[assignment]
 
     @cached_property
-    def note(self) -> str:  # type: ignore[override]
+    def note(self) -> str:
         return self.explain()
 
     def __iter__(self) -> Iterator[Any]:
