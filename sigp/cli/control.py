@@ -12,6 +12,7 @@ from sigp.cli.options import (
     FeederOptions,
     Gap,
     Out,
+    ProblemPath,
     Risk,
     WorkerOptions,
     risk_of,
@@ -22,9 +23,7 @@ from sigp.errors import InputError
 
 
 def control(
-    model: Annotated[
-        str, Argument(metavar="MODEL|FEEDER", help="A file from `sigp train`; or a feeder, with no training.")
-    ],
+    model: ProblemPath,
     conditions: Annotated[
         str,
         Argument(

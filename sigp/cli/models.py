@@ -9,6 +9,7 @@ from typer import Option
 
 from sigp.cli.messages import INFEASIBLE_BECAUSE, say, summarize, tell
 from sigp.cli.options import (
+    BandOptions,
     ConditionsOptions,
     ConditionsPath,
     FeederOptions,
@@ -17,6 +18,7 @@ from sigp.cli.options import (
     LimitOptions,
     ModelPath,
     Out,
+    ProblemPath,
     Risk,
     Seed,
     SensorsPath,
@@ -119,10 +121,14 @@ def predict(model: ModelPath, conditions: ConditionsPath, *, out: Out = "-", rea
 
 
 def evaluate(
-    model: ModelPath,
+    model: ProblemPath,
     conditions: ConditionsPath,
     *,
     out: Annotated[str, Option(metavar="DIR", help="Where to write report.html, metrics.json and broken-limits.csv.")],
+    curves: Annotated[str | None, Option(help="Also judge these curves.")] = None,
+    delay: Annotated[
+        float | None, Option(metavar="MINUTES", help="When late setpoints act.  [default: at the next row]")
+    ] = None,
     gap: Gap = GAP,
     risk: Risk = None,
     plant: Annotated[
@@ -132,38 +138,56 @@ def evaluate(
     step_minutes: Annotated[
         float | None, Option(help="How long each row lasts.  [default: until the next; without times, 1]")
     ] = None,
+    band: BandOptions,
+    source: FeederOptions,
     reading: ConditionsOptions,
     parallel: WorkerOptions,
 ) -> None:
-    """Judge a model and its controller against the exact OPF and the alternatives."""
+    """Judge the controller, its late setpoints, curves and a model against the exact OPF."""
+    from sigp.cli.answering import open_problem
+    from sigp.formats.curves import as_curves
     from sigp.formats.series.instants import pick_rows
     from sigp.formats.tables.times import as_index
+    from sigp.opf.opf import OPF
     from sigp.report.counting import count_time
-    from sigp.report.evaluation import evaluate_rows
+    from sigp.report.delay import find_delay
+    from sigp.report.evaluation import Rows, evaluate_rows
     from sigp.report.remarks import Remarks
-    from sigp.report.verdict import verdict
-    from sigp.surrogate.model import load
+    from sigp.report.verdict import in_practice, verdict
     from sigp.surrogate.selection import even_rows
 
     remarks, workers = Remarks(), parallel.workers(str(Path(out, "report")))
     labels: list[str] = []
+
+    def choose(rows: int) -> np.ndarray:
+        """The rows to judge, and then those whose setpoints reach them."""
+        nonlocal waited
+        waited = find_delay(labels, step_minutes, delay)
+        return np.r_[even_rows(rows, instants), waited.rows[even_rows(rows, instants)].clip(0)]
+
     with remarks.listening():
-        trained = load(model)
-        risk = risk_of(risk, from_sensors=bool(trained.sensors))
-        blocks = reading.stream(conditions, trained.feeder, trained=True).blocks
-        chosen, rows = pick_rows(blocks, lambda rows: even_rows(rows, instants), labels)
+        problem, waited = open_problem(model, band, source, reading), find_delay([], 1.0, delay)
+        risk = risk_of(risk, from_sensors=not isinstance(problem, OPF) and bool(problem.sensors))
+        if isinstance(problem, OPF):
+            problem, blocks = reading.pose(conditions, problem)
+        else:
+            blocks = reading.stream(conditions, problem.feeder, trained=True).blocks
+        points = None if curves is None else as_curves(curves, problem.feeder, reading.dialect)
+        chosen, rows = pick_rows(blocks, choose, labels)
         counting = count_time(labels, step_minutes).thinned(even_rows(rows, instants))
+    (theta, earlier), times = np.vsplit(chosen.values, 2), chosen.time[: len(chosen.time) // 2]
+    earlier[waited.rows[even_rows(rows, instants)] < 0] = np.nan
     title = Path(conditions).name
     if rows > instants:
         title = f"{instants:,} evenly spaced instants of the {rows:,} in {title}"
         say(f"Judging {title}. --instants sets how many.")
     with progress_bars() as show:
         result = evaluate_rows(
-            trained, chosen.values, as_index(chosen.time), counting, remarks,
+            problem, Rows(theta, earlier, times, as_index(times), counting, waited.minutes), remarks, curves=points,
             gap=gap, risk=risk, title=title, plant=plant, workers=workers, progress=show,
         )  # fmt: skip
     result.save(out)
     workers.clear_checkpoint()
     summarize(+Counter(result.metrics["statuses"]))
     tell(INFEASIBLE_BECAUSE, result.metrics["infeasible_causes"])
-    say(f"{verdict(result.metrics).headline} Open {Path(out, 'report.html')}.")
+    say(f"{verdict(result.metrics).headline} {' '.join(in_practice(result.metrics))} Open {Path(out, 'report.html')}.")

@@ -31,6 +31,9 @@ FeederPath = Annotated[
     ),
 ]
 ConditionsPath = Annotated[str, Argument(metavar="CONDITIONS", help="A table of loads and available solar.")]
+ProblemPath = Annotated[
+    str, Argument(metavar="MODEL|FEEDER", help="A file from `sigp train`; or a feeder, with no training.")
+]
 ModelPath = Annotated[str, Argument(metavar="MODEL", help="A file from `sigp train`.")]
 Out = Annotated[str, Option(metavar="FILE", help="The file to write, CSV, .xlsx or .parquet; - for standard output.")]
 BrokenLimits = Annotated[str | None, Option(metavar="FILE", help="Also write a table of every limit that is broken.")]

@@ -52,7 +52,7 @@ def nonconvexity(state: State, problem: Problem, theta: np.ndarray, room: float)
 
 @in_place
 def bound_laws(state: State, problem: Problem) -> float:
-    """Fill `reach` and `curvature`. Returns how far the quadratics lie below the laws here; infinite if one has none."""
+    """Fill `reach` and `curvature`. Returns how far the quadratics lie under the laws here, or infinity."""
     network, flow, devices, proof = state.network, state.flow, state.network.devices, state.proof
     stated, rows, offset = problem.quantities.stated, len(state.phasors), 0.0
     if not keeps_its_pieces(network, flow):

@@ -1,4 +1,4 @@
-"""A model and its controller beside the exact OPF and the usual alternatives."""
+"""The controller, late setpoints, curves and a model beside the exact OPF and the usual alternatives."""
 
 import json
 from collections import Counter
@@ -6,20 +6,24 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sigp.control.controller import Controller
 from sigp.control.decision import GAP, RISK
-from sigp.errors import InputError
+from sigp.curves.following import describe_hunting, follow_curves
+from sigp.errors import InputError, warn
 from sigp.formats.breach_table import write_breaches
+from sigp.formats.curves import CurveSource, as_curves, tables_at
 from sigp.formats.series.instants import Instants
 from sigp.formats.series.plausibility import checked
 from sigp.formats.tables.cells import text
 from sigp.grid.breaches import Tally, find_breaches
 from sigp.grid.conditions import Conditions, as_theta
+from sigp.grid.curves import Curves
+from sigp.grid.grid import Grid
 from sigp.opf.batch import STATUSES, Progress, Workers, solve_many
 from sigp.opf.harm import Causes, tolerated_at
 from sigp.opf.linearized import LinearizedOPF
@@ -27,6 +31,7 @@ from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow, uncontrolled, volt_var
 from sigp.report.closed_loop import ClosedLoop
 from sigp.report.counting import Counting, count_time
+from sigp.report.delay import find_delay, obeyed
 from sigp.report.energy import compared, outcomes, totals
 from sigp.report.metrics import PLANT_TOLERANCE, TOLERANCE, Run, coverage, judge
 from sigp.report.page import render_page
@@ -39,6 +44,7 @@ from sigp.surrogate.model import Model, are_uncertain
 from sigp.surrogate.selection import even_rows
 
 _TIMED_SOLVES = 20
+_UNTIMED = ("late", "curves", "volt_var", "no_control")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +71,35 @@ class Evaluation:
         write_breaches(Path(folder, "broken-limits.csv"), self._broken)
 
 
+class Rows(NamedTuple):
+    """The instants that are judged.
+
+    Attributes:
+        theta: Their conditions, checked.
+        earlier: Those for which the setpoints that reach each one late were made; NaN before the first arrive.
+        labels: Their times, as the user wrote them.
+        time: The same, for the plots.
+        counting: How long each lasts.
+        delay_minutes: The usual time from `earlier`, if it is known.
+    """
+
+    theta: np.ndarray
+    earlier: np.ndarray
+    labels: list[str]
+    time: pd.Index
+    counting: Counting
+    delay_minutes: float | None
+
+
 def evaluate(
-    model: Model,
+    model: Model | OPF | Grid,
     conditions: Conditions,
     *,
     gap: float = GAP,
     risk: float = RISK,
     title: str = "",
+    curves: CurveSource | None = None,
+    delay: float | None = None,
     step_minutes: float | None = None,
     plant: PathLike | None = None,
     workers: Workers | None = None,
@@ -80,17 +108,21 @@ def evaluate(
     """Run every strategy on every instant, and judge each by the AC power flow against the exact OPF.
 
     Args:
-        model: A trained model.
+        model: A trained model; or an OPF, or a feeder within the default limits, which need no training.
         conditions: Shape (S, M); best, instants that it was not trained on. A DataFrame's index labels the plots.
         gap: As for `Controller`.
         risk: Likewise. A model with sensors is run in closed loop, and sees only those, with their noise.
         title: What the report calls the conditions.
+        curves: What inverters could follow instead: anything that `read_curves` takes.
+        delay: After how many minutes the setpoints of the strategy `late` act. Default: at the next row.
         step_minutes: How long each instant lasts. Default: until the next, by a DataFrame's index; or else 1.
         plant: An OpenDSS script of the model's circuit. Every strategy is then judged in OpenDSS, with the script's
             regulators live.
         workers: Where to solve the exact OPFs.
         progress: As for `train`.
     """
+    model = OPF(model) if isinstance(model, Grid) else model
+    model = model.taking(conditions) if isinstance(model, OPF) else model
     theta, remarks = np.atleast_2d(as_theta(conditions, model.feeder)), Remarks()
     if not len(theta):
         raise InputError("There are no instants to evaluate.")
@@ -99,19 +131,21 @@ def evaluate(
         labels = [text(it) for it in time]
         list(checked([Instants(labels, theta.copy())], "The conditions", model.feeder, lenient=True, live=False))
         counting = count_time(labels, step_minutes)
+        points = None if curves is None else as_curves(curves, model.feeder)
+    made, minutes = find_delay(labels, step_minutes, delay)
+    rows = Rows(theta, np.where(made[:, None] < 0, np.nan, theta[made]), labels, time, counting, minutes)
     return evaluate_rows(
-        model, theta, time, counting, remarks,
+        model, rows, remarks, curves=points,
         gap=gap, risk=risk, title=title, plant=plant, workers=workers or Workers(), progress=progress,
     )  # fmt: skip
 
 
 def evaluate_rows(
-    model: Model,
-    theta: np.ndarray,
-    time: pd.Index,
-    counting: Counting,
+    problem: Model | OPF,
+    rows: Rows,
     remarks: Remarks,
     *,
+    curves: Curves | None,
     gap: float,
     risk: float,
     title: str,
@@ -120,62 +154,75 @@ def evaluate_rows(
     progress: Progress | None,
 ) -> Evaluation:
     """`evaluate`, for conditions that are checked already. The report repeats `remarks`, and any that come up here."""
-    feeder, count = model.feeder, len(model.feeder.inverters)
+    feeder, limits, model = problem.feeder, problem.limits, problem if isinstance(problem, Model) else None
+    theta, counting, sensing = rows.theta, rows.counting, bool(model and model.sensing)
     with remarks.listening():
-        opf = OPF.within(feeder, model.limits)
-        runs = _run_strategies(model, opf, theta, gap, plant, workers, progress)
-        if model.sensing:
+        opf = OPF.within(feeder, limits)
+        runs = _run_strategies(model, opf, rows, curves, gap, plant, workers, progress)
+        if sensing:
             runs["full_knowledge"], harmless = runs["controller"], runs["controller"].harmless
             for name, it in (("controller", risk), ("no_margins", 0.5)):
-                runs[name] = ClosedLoop(Controller(model, gap=gap, risk=it)).run(theta, time, plant, harmless)
+                runs[name] = ClosedLoop(Controller(problem, gap=gap, risk=it)).run(theta, rows.time, plant, harmless)
     optimum = runs["exact"]
-    mean, std = model.predict(optimum.theta, return_std=True)
-    band = std if plant is None else model.predict(runs["model"].theta, return_std=True)[1]
-    judged, tolerance = optimum.flow.converged, TOLERANCE if plant is None else PLANT_TOLERANCE
+    tolerance = TOLERANCE if plant is None else PLANT_TOLERANCE
     some = theta[even_rows(len(theta), _TIMED_SOLVES)]
-    reactive = slice(count, 2 * count)
+    of_model, q_std = _judge_model(model, runs, on_plant=plant is not None)
     statuses = Counter(runs["controller"].statuses.tolist())
     known = ("certified", *["verified"] * feeder.has_phases, "solved", "infeasible")
-    trained_on = {row.tobytes() for row in model.theta}
     informed = runs.get("full_knowledge", runs["controller"])
     infeasible, unmet = optimum.statuses == "infeasible", informed.statuses == "infeasible"
     excused = infeasible if plant is None else infeasible | unmet  # on a plant, each meets other taps
-    found, minutes = outcomes(runs, model.limits, tolerance), counting.minutes
-    causes = Causes(feeder, model.limits)
+    found, minutes = outcomes(runs, limits, tolerance), counting.minutes
+    causes = Causes(feeder, limits)
     cost_kw = causes.add(informed.theta[unmet], informed.setpoints[unmet])
     broken = {
-        name: Tally(feeder, model.limits).add(
-            find_breaches(model.limits, runs[name].flow, tolerance), runs[name].harmless
-        )
+        name: Tally(feeder, limits).add(find_breaches(limits, runs[name].flow, tolerance), runs[name].harmless)
         for name in ("no_control", "controller")
     }
     metrics = {
         "title": title,
-        "model": {"method": model.method, "samples": len(model.theta), "buses": len(feeder.bus), "inverters": count},
+        **of_model,
+        "delay_minutes": rows.delay_minutes,
         "phases": feeder.has_phases,
         "plant": None if plant is None else Path(plant).name,
-        "limits": {"v_min_pu": model.limits.v_min, "v_max_pu": model.limits.v_max, "gap_percent": gap},
+        "limits": {"v_min_pu": limits.v_min, "v_max_pu": limits.v_max, "gap_percent": gap},
         "instants": len(theta),
         "infeasible_instants": int(infeasible.sum()),
         "infeasible_causes": causes.lines(),
         "curtailed_for_broken_limits_kwh": float(minutes[unmet] / 60 @ cost_kw),
-        "training_instants": sum(row.tobytes() in trained_on for row in theta),
-        "uncertain_instants": int(are_uncertain(model, runs["model"].theta, band).sum()),
-        "statuses": {status: statuses[status] for status in ("estimated", "at_risk") * bool(model.sensing) or known},
-        "sensors": model.sensors if model.sensing else None,
-        "risk": risk if model.sensing else None,
-        "intervals": coverage(*(it[judged, reactive] for it in (mean, std, optimum.setpoints))),
+        "statuses": {status: statuses[status] for status in ("estimated", "at_risk") * sensing or known},
+        "sensors": model.sensors if model and sensing else None,
+        "risk": risk if sensing else None,
         "bare_solver_latency_us": 1e6 * float(np.median(time_bare_solver(opf, some))),
         "warnings": remarks.warnings,
         "notes": remarks.notes,
         **_time_and_solar(counting, compared(found), found["no_control"].p_kw, feeder.inverters),
         "broken_limits": {name: it.lines() for name, it in broken.items()},
         "strategies": {
-            name: judge(it, optimum, excused, model.limits, tolerance) | totals(name, found, minutes, feeder.inverters)
+            name: judge(it, optimum, excused, limits, tolerance) | totals(name, found, minutes, feeder.inverters)
             for name, it in runs.items()
         },
     }
-    return Evaluation(metrics, Traces(feeder, model.limits, time, runs, band[:, reactive], tolerance), broken)
+    return Evaluation(metrics, Traces(feeder, limits, rows.time, runs, q_std, tolerance), broken)
+
+
+def _judge_model(model: Model | None, runs: dict[str, Run], *, on_plant: bool) -> tuple[dict[str, Any], np.ndarray]:
+    """Its metrics, and the standard deviations of its reactive setpoints."""
+    optimum, feeder = runs["exact"], runs["exact"].flow.feeder
+    size, reactive = {"buses": len(feeder.bus), "inverters": len(feeder.inverters)}, slice(len(feeder.inverters), None)
+    if model is None:
+        counts = {"training_instants": 0, "uncertain_instants": 0, "intervals": None}
+        return {"model": {"method": None, "samples": 0, **size}, **counts}, np.zeros(0)
+    mean, std = (it[:, : len(feeder.setpoint_names)] for it in model.predict(optimum.theta, return_std=True))
+    seen = runs["model"].theta
+    band = model.predict(seen, return_std=True)[1] if on_plant else std
+    trained_on = {row.tobytes() for row in model.theta}
+    return {
+        "model": {"method": model.method, "samples": len(model.theta), **size},
+        "training_instants": sum(row.tobytes() in trained_on for row in seen),
+        "uncertain_instants": int(are_uncertain(model, seen, band).sum()),
+        "intervals": coverage(*(it[optimum.flow.converged, reactive] for it in (mean, std, optimum.setpoints))),
+    }, band[:, : len(feeder.setpoint_names)][:, reactive]
 
 
 def _time_and_solar(
@@ -196,26 +243,42 @@ def _time_and_solar(
 
 
 def _run_strategies(
-    model: Model,
+    model: Model | None,
     opf: OPF,
-    theta: np.ndarray,
+    rows: Rows,
+    curves: Curves | None,
     gap: float,
     plant: PathLike | None,
     workers: Workers,
     progress: Progress | None,
 ) -> dict[str, Run]:
-    feeder, controller, linearized = model.feeder, Controller(model, gap=gap, prepare_solver=True), LinearizedOPF(opf)
-    harmless = tolerated_at(feeder, model.limits, theta)
+    feeder, theta, linearized = opf.feeder, rows.theta, LinearizedOPF(opf)
+    controller, sender = Controller(opf, gap=gap, prepare_solver=True), Controller(opf, gap=gap)
+    harmless, tables = (
+        tolerated_at(feeder, opf.limits, theta),
+        tables_at(curves, rows.labels) if curves is not None else None,
+    )
+    now, taps = 0, slice(feeder.solar.stop, feeder.solar.stop + len(feeder.settings))
+    sent: dict[int, np.ndarray] = {}
 
     def each(name: str) -> Iterator[np.ndarray]:
-        for done, row in enumerate(theta, 1):
+        nonlocal now
+        for now, row in enumerate(theta):
             yield row
             if progress is not None:
-                progress(STRATEGIES[name].label, done, len(theta))
+                progress(STRATEGIES[name].label, now + 1, len(theta))
 
     def control(row: np.ndarray) -> tuple[np.ndarray, str]:
         decision = controller.step(row)
         return decision.setpoints, decision.status
+
+    def late(row: np.ndarray) -> tuple[np.ndarray, str]:
+        if now not in sent:  # on a plant they are made at the taps that stand, and do not answer the next move
+            earlier = rows.earlier[now].copy()
+            earlier[taps] = earlier[taps] if plant is None else row[taps]
+            sent.clear()
+            sent[now] = sender.step(earlier).setpoints
+        return obeyed(feeder, row, sent[now]), ""
 
     def solve(row: np.ndarray) -> tuple[np.ndarray, str]:
         solution = opf.solve(row, jacobian=False)
@@ -227,22 +290,33 @@ def _run_strategies(
 
     strategies: dict[str, Strategy] = {
         "controller": control,
-        "model": lambda row: (model.predict(row)[: len(feeder.setpoint_names)], ""),
+        "late": late,
         "linearized": lambda row: (linearized.solve(row), ""),
         "volt_var": lambda row: (volt_var(feeder, row), ""),
         "no_control": lambda row: (uncontrolled(feeder, row), ""),
         "exact": solve,
     }
+    if model is not None:
+        strategies["model"] = lambda row: (model.predict(row)[: len(feeder.setpoint_names)], "")
+    if curves is not None and tables is not None:
+        strategies["curves"] = lambda row: (follow_curves(feeder, row, curves, tables[now], check=False)[0], "")
+        followed, hunting = follow_curves(feeder, theta, curves, tables)
+        if hunting.any():
+            warn(describe_hunting(feeder.inverters, hunting.sum(axis=0), hunting.any(axis=1).sum(), len(theta)))
     if plant is not None:
         runs = {
-            name: run_on_plant(plant, feeder, model.limits, partial(_blind, it), each(name))
+            name: run_on_plant(plant, feeder, opf.limits, partial(_blind, it), each(name))
             for name, it in strategies.items()
         }
-        return runs | {name: replace(runs[name], seconds=np.array([])) for name in ("volt_var", "no_control")}
+        return runs | {name: replace(runs[name], seconds=np.array([])) for name in _UNTIMED if name in runs}
     runs = {
         name: run_on_model(feeder, strategies[name], each(name), harmless)
-        for name in ("controller", "model", "linearized")
+        for name in ("controller", "late", "model", "linearized")
+        if name in strategies
     }
+    runs["late"] = replace(runs["late"], seconds=np.array([]))
+    if curves is not None:
+        runs["curves"] = at_once(followed)
     exact = solve_many(opf, theta, feeder.setpoint_names, jacobian=False, workers=workers, progress=progress)
     seconds = timed(strategies["exact"], theta[even_rows(len(theta), _TIMED_SOLVES)])[1]
     runs |= {"volt_var": at_once(volt_var(feeder, theta)), "no_control": at_once(uncontrolled(feeder, theta))}

@@ -15,7 +15,7 @@ from sigp.formats.tables.cells import text
 from sigp.report import plots
 from sigp.report.diagram import lay_out, plot_feeder, telling_instants
 from sigp.report.plots import STRATEGIES, Traces
-from sigp.report.verdict import verdict
+from sigp.report.verdict import in_practice, verdict
 from sigp.report.wording import amount, duration, percent
 
 _LEAST_KWH, _LEAST_SHARE = 0.005, 1e-4  # less curtailment than either is a solver's noise
@@ -40,18 +40,21 @@ def render_page(metrics: dict[str, Any], traces: Traces) -> str:
     drawn: dict[str, Callable[..., Figure]] = {
         "over_time": partial(plots.plot_over_time, traces),
         "profile": partial(plots.plot_voltage_profile, traces, next(iter(rows.values()))),
-        "setpoints": partial(plots.plot_setpoints, traces),
     }
+    ranks = plots.telling_inverters(traces) if "model" in traces.runs else {}
+    if ranks:
+        drawn["setpoints"] = partial(plots.plot_setpoints, traces)
     return environment.from_string((files("sigp.report") / "report.html").read_text(encoding="utf-8")).render(
         **metrics,
         verdict=verdict(metrics),
+        in_practice=in_practice(metrics),
         styles={name: it for name, it in STRATEGIES.items() if name in metrics["strategies"]},
         rated=bool(np.isfinite(feeder.rated_a).any()),
         capped=bool(np.isfinite(traces.limits.export_limit_kw(feeder))),
         curtailed=_curtailed(metrics),
         surveyed=layout.surveyed,
         scenes=scenes,
-        plotted={feeder.inverters[i]: rank for i, rank in plots.telling_inverters(traces).items()},
+        plotted={feeder.inverters[i]: rank for i, rank in ranks.items()},
         pictures={
             name: [_data_address(plot(width)) for width in (plots.WIDE, plots.NARROW)] for name, plot in drawn.items()
         },

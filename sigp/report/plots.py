@@ -28,18 +28,19 @@ class Style(NamedTuple):
     colour: str
 
 
-# The colours are Okabe and Ito's, which the colour-blind can tell apart.
+# The colours are Okabe and Ito's, and two dark ones; the colour-blind can tell them apart.
 STRATEGIES = {
     "controller": Style("Controller", "#0072B2"),
     "no_margins": Style("Controller without margins", "#E69F00"),
     "full_knowledge": Style("Controller with every load known", "#56B4E9"),
+    "late": Style("Controller, late", "#8C510A"),
+    "curves": Style("Curves", "#7B3294"),
     "model": Style("Model alone", "#D55E00"),
     "exact": Style("Exact OPF", "#000000"),
     "linearized": Style("Linearized OPF", "#CC79A7"),
     "volt_var": Style("IEEE 1547 volt-var", "#009E73"),
     "no_control": Style("No control", "#999999"),
 }
-_COMPARED = ("no_control", "volt_var", "controller")
 WIDE, NARROW = 10.0, 4.2  # inches: for a desk, and for a phone
 _FEW_INSTANTS = 12
 
@@ -54,6 +55,11 @@ class Traces:
     runs: dict[str, Run]
     q_std: np.ndarray
     tolerance: float
+
+    @property
+    def compared(self) -> tuple[str, ...]:
+        """The strategies whose lines are drawn."""
+        return "no_control", "curves" if "curves" in self.runs else "volt_var", "late", "controller"
 
 
 def plot_over_time(traces: Traces, width: float = WIDE) -> Figure:
@@ -71,7 +77,7 @@ def plot_over_time(traces: Traces, width: float = WIDE) -> Figure:
     figure = Figure((width, 1 + 1.9 * len(panels)), layout="constrained")
     for axes, (title, measure, bounds) in zip(figure.subplots(len(panels), sharex=True), panels, strict=True):
         place = _time_axis(axes, traces.time, width)
-        for name in _COMPARED:
+        for name in traces.compared:
             _trace(axes, place, measure(traces.runs[name].flow), name)
         _draw_limits(axes, bounds)
         _finish(axes, title)
@@ -88,7 +94,7 @@ def plot_voltage_profile(traces: Traces, row: int, width: float = WIDE) -> Figur
     figure = Figure((width, 3.8), layout="constrained")
     axes = figure.subplots()
     upstream = _upstream(feeder)[shown]
-    for name in _COMPARED:
+    for name in traces.compared:
         points = np.column_stack([distance, traces.runs[name].flow.v_pu[row]])
         lines = list(np.stack([points[upstream], points[shown]], axis=1))
         axes.add_collection(

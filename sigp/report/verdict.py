@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, NamedTuple
 
-from sigp.report.wording import percent
+from sigp.report.wording import amount, percent
 
 
 class Verdict(NamedTuple):
@@ -17,6 +17,21 @@ def verdict(metrics: dict[str, Any]) -> Verdict:
     if found.grade == "bad" or not metrics["warnings"]:
         return found
     return Verdict("fair", "Check the warnings before you rely on this report.", f"{found.headline} {found.detail}")
+
+
+def in_practice(metrics: dict[str, Any]) -> list[str]:
+    """What the delay does to the controller's setpoints, and what the curves do, which have none."""
+
+    def result(name: str) -> str:
+        it, whose = metrics["strategies"][name], " needlessly" * bool(metrics["infeasible_instants"])
+        found = f"break a limit{whose} at {percent(it['violating_percent'])} of the instants"
+        more = f"{amount(abs(it['extra_import_kwh']))} kWh {'more' if it['extra_import_kwh'] >= 0 else 'less'}"
+        return f"{found if it['violating_percent'] else f'break no limit{whose}'}, and import {more} than the optimum."
+
+    delay = "one row" if metrics["delay_minutes"] is None else f"{amount(metrics['delay_minutes'])} min"
+    which = "the setpoints for fully known loads" if metrics["risk"] else "the same setpoints"
+    late = f"The controller's figures take each setpoint to act at its own instant. Applied {delay} late, {which}"
+    return [f"{late} {result('late')}", *[f"The curves {result(it)}" for it in {"curves"} & set(metrics["strategies"])]]
 
 
 def _of_limits(metrics: dict[str, Any]) -> Verdict:
