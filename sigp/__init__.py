@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from sigp.control.controller import Controller
     from sigp.control.decision import Decision
     from sigp.control.estimate import Estimate
+    from sigp.curves.layer import FlowLayer
     from sigp.formats.curves import read_curves
     from sigp.formats.feeder_table import write_feeder
     from sigp.formats.meters.conditions import read_meters
@@ -42,6 +43,7 @@ __all__ = [
     "Estimate",
     "Evaluation",
     "Feeder",
+    "FlowLayer",
     "InfeasibleError",
     "InputError",
     "LinearizedOPF",
@@ -78,6 +80,7 @@ __getattr__ = lazy_names(
         "control.estimate": ["Estimate"],
         "formats.series.conditions": ["read_conditions"],
         "formats.meters.conditions": ["read_meters"],
+        "curves.layer": ["FlowLayer"],
         "formats.curves": ["read_curves"],
         "reading": ["read_feeder"],
         "formats.feeder_table": ["write_feeder"],

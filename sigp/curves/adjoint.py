@@ -104,7 +104,7 @@ def differentiate_many(
         sloped, sound = False, equations.solve_flow(grid, flows.setpoints[s], np.inf, False, inverters.by_inverter[0])
         if len(points):
             respond(inverters, theta[s], points[table[s]], readings, inverters.by_setpoint[0])
-            sloped = fill_slopes(inverters, 1.0, inverters.by_setpoint[1])
+            sloped = fill_slopes(inverters, 1.0, np.inf, inverters.by_setpoint[1])
         gradients.failed[s] = not (sound and _close_loop(grid, inverters, sloped, gradients.of_outputs[s], g))
         if gradients.failed[s]:
             continue

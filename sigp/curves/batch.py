@@ -1,5 +1,6 @@
 """Flows of many instants and their gradients, in the user's units. The one place that asks which physics it is."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,9 +43,10 @@ class BatchFlow:
     Args:
         feeder: A feeder or a circuit.
         watched: The positions among its voltages of those that `v_pu` is to have.
+        of_headroom: See `Curves`.
     """
 
-    def __init__(self, feeder: Grid, watched: np.ndarray) -> None:
+    def __init__(self, feeder: Grid, watched: np.ndarray, of_headroom: Sequence[int] = ()) -> None:
         self._grid: Any
         if isinstance(feeder, Circuit):
             from sigp.curves.circuit import build_phases
@@ -56,7 +58,7 @@ class BatchFlow:
             assert isinstance(feeder, Feeder)
             self._grid = build_tree(feeder, watched)
         self._base, self._outputs = self._grid.network.base_kva, TOTALS + len(watched)
-        self._inverters = empty_inverters(self._grid.network.capability, feeder.solar.start, self._base)
+        self._inverters = empty_inverters(self._grid.network.capability, of_headroom, feeder.solar.start, self._base)
         self._count, self._units = len(feeder.inverters), np.where(IS_POWER, self._base, 1.0)
 
     def follow(
@@ -99,7 +101,7 @@ class BatchFlow:
         of_outputs[:, TOTALS:], of_setpoints = v_pu, np.ascontiguousarray(self._base * setpoints)
         # The sweeps' tolerances are for weights of about 1.
         scale = np.max([it for of in (of_outputs, of_setpoints) for it in _extremes(of)], axis=0)
-        scale[np.isnan(solved.loss_kw)] = 0.0
+        scale[np.isnan(solved.flows.outputs[:, LOSSES])] = 0.0
         for weights in (of_outputs, of_setpoints):
             weights *= np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)[:, None]
         room = np.zeros_like(solved.theta), np.zeros_like(solved.points), np.zeros(len(scale), bool)
@@ -119,8 +121,9 @@ class BatchFlow:
         )
 
     def _solved(self, theta: np.ndarray, points: np.ndarray, table: np.ndarray, flows: Flows) -> Solved:
-        powers = (self._base * it for it in (flows.outputs[:, IMPORT], flows.outputs[:, LOSSES], flows.setpoints))
-        return Solved(flows.outputs[:, TOTALS:], *powers, theta, points, table, flows)  # type: ignore[call-arg]
+        import_kw, loss_kw = self._base * flows.outputs[:, IMPORT], self._base * flows.outputs[:, LOSSES]
+        v_pu, setpoints = flows.outputs[:, TOTALS:], self._base * flows.setpoints
+        return Solved(v_pu, import_kw, loss_kw, setpoints, theta, points, table, flows)
 
 
 def _extremes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

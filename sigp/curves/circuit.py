@@ -10,7 +10,7 @@ import numpy as np
 from sigp.curves import equations
 from sigp.curves.equations import IMPORT, LOSSES, TOTALS
 from sigp.grid.circuit import Circuit
-from sigp.grid.elements import bus_of, is_ground
+from sigp.grid.curves import nominal_volts
 from sigp.numerics.blocks import BLOCK, factorize, substitute
 from sigp.numerics.vectors import clear, copy
 from sigp.phases.duals import Duals, converge_duals, empty_duals, linearize_ports
@@ -32,7 +32,6 @@ from sigp.phases.flow.sweeps import (
 from sigp.support.compiling import in_place, inlined
 from sigp.support.structs import Struct
 
-_CONNECTIONS = np.array([1, np.sqrt(3), 2])  # over the voltage to ground: to a neutral, between phases, split-phase
 _FLOATING, _CANCELLED = 1e-3, 1e-4  # as in `phases.equations`
 _DUAL_TOLERANCE = 1e-12
 
@@ -69,16 +68,6 @@ class Phases(Struct):
     step: np.ndarray
     scratch: np.ndarray
     state_size: int
-
-
-def nominal_volts(circuit: Circuit) -> list[float]:
-    """Across each inverter's ports: its bus's base for that connection, which need not be its own rated voltage."""
-    found = []
-    for system in circuit.pv_systems:
-        live = [node for node in system.ports[0] if not is_ground(node)]
-        base = 1e3 * circuit.buses[circuit.index[bus_of(system.ports[0][0])]].kv / np.sqrt(3)
-        found.append(base * _CONNECTIONS[abs(base * _CONNECTIONS - system.rated_volts).argmin() * (len(live) == 2)])
-    return found
 
 
 def build_phases(circuit: Circuit, watched: np.ndarray) -> Phases:

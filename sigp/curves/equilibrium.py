@@ -5,7 +5,10 @@ motion of slow inverters (pseudo-transient continuation). With h its length in t
 
     step = t (I - t S D)^-1 r,    after which the residual should be step / h.
 
-A step is kept if that forecast was good, and then the next is longer. At t = 1 it is Newton's.
+A step is kept if that forecast was good, and then the next is longer. At t = 1 it is Newton's. Two things
+spare most of the steps that would fail. Each inverter's own step is cut short where it meets a steeper segment. And a
+power that rises with the voltage, as p does while q frees the rating, stays out of D until the end: it can give the
+feeder several equilibria, and Newton's method heads for the unstable ones too.
 """
 
 from typing import Any
@@ -13,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from sigp.curves import equations
-from sigp.curves.inverters import Inverters, fill_slopes, respond
+from sigp.curves.inverters import Inverters, fill_slopes, respond, respond_one
 from sigp.curves.settling import find_hunting
 from sigp.numerics.vectors import copy, dot
 from sigp.support.compiling import in_place
@@ -21,9 +24,11 @@ from sigp.support.structs import Struct
 
 TOLERANCE = 1e-13  # of the last sweeps
 _SOLVED, _ROUNDING = 1e-11, 1e-8  # residuals, in per unit: one that will do, and one that may have stopped falling
-_MOST_STEPS, _STEPS_AT_JUMPS = 400, 100
-_NEWTON = 1e12  # a length of time
-_KEPT, _EASY = 0.8, 0.3  # the forecast's error, over the residual before the step
+_NEAR = 1e-3  # a residual from which rising slopes count
+_MOST_STEPS, _BOLD_STEPS, _STEPS_AT_JUMPS = 2000, 20, 100
+_NEWTON, _LONG = 1e12, 30.0  # lengths of time: the longest, and one past which that is taken
+_BOLD, _KEPT, _EASY = 2.0, 0.8, 0.3  # the forecast's error, over the residual before the step; under 1 it cannot cycle
+_RISE = 0.05  # in per unit: about what an inverter and its neighbours do to its voltage, at their ratings
 
 
 class Flows(Struct):
@@ -64,9 +69,9 @@ def _find_residual(
 
 
 @in_place
-def _find_step(grid: Any, inverters: Inverters, t: float, residual: np.ndarray, step: np.ndarray) -> None:
+def _find_step(grid: Any, inverters: Inverters, t: float, rising: bool, residual: np.ndarray, step: np.ndarray) -> None:
     slopes, pushed, count = inverters.by_setpoint[1], inverters.by_setpoint[2], len(step)
-    sloped = fill_slopes(inverters, t, slopes)
+    sloped = fill_slopes(inverters, t, np.inf if rising else 0.0, slopes)
     if sloped:
         for i in range(count):
             pushed[i], pushed[count + i] = slopes[i] * residual[i], slopes[count + i] * residual[i]
@@ -74,6 +79,24 @@ def _find_step(grid: Any, inverters: Inverters, t: float, residual: np.ndarray, 
         equations.tangent(grid, pushed, step)
     for i in range(count):
         step[i] = t * (residual[i] + (step[i] if sloped else 0.0))
+
+
+@in_place
+def _cut_short(
+    inverters: Inverters, theta: np.ndarray, points: np.ndarray, t: float, i: int, reading: float, step: float
+) -> float:
+    """The reading that is as far along inverter i's curves as the step is along their tangent, or a little further."""
+    setpoints, slopes, count = inverters.by_setpoint[0], inverters.by_setpoint[1], len(points)
+    per_power, low, high, share = _RISE / inverters.capability.rating[i], 0.0, 1.0, 1.0
+    wanted = abs(step) * (1 + per_power * (abs(slopes[i]) + abs(slopes[count + i])) / t) + TOLERANCE
+    for _ in range(50):
+        p, q = respond_one(inverters, theta, points, i, reading + share * step)
+        arc = abs(share * step) + per_power * (abs(p - setpoints[i]) + abs(q - setpoints[count + i]))
+        if arc <= 1.2 * wanted and (arc >= wanted or share == 1):
+            break
+        low, high = (share, high) if arc < wanted else (low, share)
+        share = 0.5 * (low + high)
+    return reading + share * step
 
 
 @in_place
@@ -88,29 +111,34 @@ def _equilibrate(grid: Any, inverters: Inverters, theta: np.ndarray, points: np.
         sound = _find_residual(grid, inverters, theta, points, readings, 1e-6, False, residual)
         if sound:
             break
-    size, length = max(np.sqrt(dot(residual, residual)), 1e-5), _NEWTON
+    size, length, near = max(np.sqrt(dot(residual, residual)), 1e-5), _NEWTON, _NEAR
     for steps in range(_MOST_STEPS if sound else 0):
-        _find_step(grid, inverters, length / (1 + length), residual, step)
+        t, rising = length / (1 + length), length == _NEWTON and size < near
+        _find_step(grid, inverters, t, rising, residual, step)
         for i in range(count):
-            trial[i] = readings[i] + step[i]
+            trial[i] = _cut_short(inverters, theta, points, t, i, readings[i], step[i])
         tolerance, hold_jumps = max(min(1e-4 * size, 1e-3 * size * size), TOLERANCE), steps >= _STEPS_AT_JUMPS
         sound = _find_residual(grid, inverters, theta, points, trial, tolerance, hold_jumps, after)
         error = largest = 0.0
         for i in range(count):
-            error, largest = error + (after[i] - step[i] / length) ** 2, max(largest, abs(after[i]))
-        kept = sound and np.sqrt(error) <= _KEPT * size
-        if sound and error < np.inf and tolerance == TOLERANCE and largest < (_SOLVED if kept else _ROUNDING):
+            error += (after[i] + (trial[i] - readings[i]) - step[i] / t) ** 2
+            largest = max(largest, abs(after[i]))
+        error = np.sqrt(error) / size if sound else np.nan
+        if error < np.inf and tolerance == TOLERANCE and largest < (_SOLVED if error < _EASY else _ROUNDING):
             copy(trial, readings)
             return True
-        if kept:
-            length = min(length * (8.0 if np.sqrt(error) <= _EASY * size else 2.0), _NEWTON)
-            length = _NEWTON if length > 30 else length
+        if rising and not error < _EASY:  # it may have found no equilibrium, but a place where one almost is
+            near = 0.3 * size
+        if error <= (_BOLD if steps < _BOLD_STEPS else _KEPT):
+            length *= 8.0 if error <= _EASY else 2.0
+            length = _NEWTON if length > _LONG else length
             copy(trial, readings)
             copy(after, residual)
             size = max(np.sqrt(dot(residual, residual)), _SOLVED)
         else:
             length = min(length / 4, 1.0)
-            if not _find_residual(grid, inverters, theta, points, readings, tolerance, hold_jumps, residual):
+            sound = _find_residual(grid, inverters, theta, points, readings, tolerance, hold_jumps, residual)
+            if not sound or length < _SOLVED:  # the curves lead past the end of the flow
                 return False
     return False
 

@@ -35,7 +35,7 @@ def follow_curves(
     feeder: Grid, theta: np.ndarray, curves: Curves, table: np.ndarray | int = 0, *, check: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """The setpoints of one checked instant or many, and with `check`, who hunts. Each follows its `table`."""
-    rows, batch = np.atleast_2d(theta), BatchFlow(feeder, np.zeros(0, int))
+    rows, batch = np.atleast_2d(theta), BatchFlow(feeder, np.zeros(0, int), curves.of_headroom)
     table, count, size = np.zeros(len(rows), int) + table, len(feeder.inverters), _BLOCK_CELLS // max(rows.shape[1], 1)
     setpoints, hunting = np.empty((len(rows), 2 * count)), np.empty((len(rows), count), bool)
     for block in (slice(s, s + size) for s in range(0, len(rows), size)):

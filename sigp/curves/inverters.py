@@ -1,5 +1,6 @@
 """What an inverter gives at a reading: its two curves, within its capability, and the derivatives of that."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from sigp.support.structs import Struct
 # The rows of `Inverters.partials`: p and q in the volt-var curve's value, and in the active power that is offered;
 # whether that offer is the solar or the volt-watt curve's value; and each curve's slope.
 P_BY_VAR, Q_BY_VAR, P_BY_OFFER, Q_BY_OFFER, OFFER_BY_SOLAR, OFFER_BY_WATT, VAR_SLOPE, WATT_SLOPE = range(8)
+_CHORD = 1e3  # its slope; it spans the last two millionths of the rating
 
 
 class Inverters(Struct):
@@ -19,6 +21,7 @@ class Inverters(Struct):
 
     Attributes:
         capability: Theirs.
+        of_headroom: See `Curves`.
         first_pv: Where theta has the solar.
         per_kw: One kW.
         partials: Of the last `respond`, shape (8, G).
@@ -27,6 +30,7 @@ class Inverters(Struct):
     """
 
     capability: Capability
+    of_headroom: np.ndarray
     first_pv: int
     per_kw: float
     partials: np.ndarray
@@ -34,11 +38,11 @@ class Inverters(Struct):
     by_setpoint: np.ndarray
 
 
-def empty_inverters(capability: Capability, first_pv: int, base_kva: float) -> Inverters:
+def empty_inverters(capability: Capability, of_headroom: Sequence[int], first_pv: int, base_kva: float) -> Inverters:
     """One for each thread."""
     count = len(capability.rating)
-    room = np.zeros((8, count)), np.zeros((5, count)), np.zeros((4, 2 * count))
-    return Inverters(capability, first_pv, 1 / base_kva, *room)
+    room = np.zeros((8, count)), np.zeros((4, count)), np.zeros((4, 2 * count))
+    return Inverters(capability, np.isin(np.arange(count), of_headroom), first_pv, 1 / base_kva, *room)
 
 
 class Place(NamedTuple):
@@ -76,27 +80,48 @@ def add_point_gradient(
 
 
 @in_place
+def respond_one(
+    inverters: Inverters, theta: np.ndarray, points: np.ndarray, i: int, reading: float
+) -> tuple[float, float]:
+    """Inverter i's p and q. Fills its `partials`. Reactive power has priority on the rating."""
+    capability, partials = inverters.capability, inverters.partials
+    var, watt = locate(points[i], VOLT_VAR, reading), locate(points[i], VOLT_WATT, reading)
+    rating, ratio, solar = capability.rating[i], capability.slope[i], theta[inverters.first_pv + i] * inverters.per_kw
+    offer = min(min(solar, capability.p_max[i]), max(watt.value, 0.0))
+    wanted, q_by_var, q_by_offer = var.value, 1.0, 0.0
+    if inverters.of_headroom[i]:
+        rest, by_offer = _rest(rating, offer)
+        wanted, q_by_var, q_by_offer = var.value * rest / rating, rest / rating, var.value * by_offer / rating
+    reach = rating / np.sqrt(1 + 1 / (ratio * ratio))  # where the least power factor meets the rating
+    q = min(max(wanted, max(capability.q_min[i], -reach)), min(capability.q_max[i], reach))
+    if q != wanted:
+        q_by_var = q_by_offer = 0.0
+    if ratio < np.inf and abs(q) > ratio * offer:
+        q, q_by_var, q_by_offer = np.sign(q) * ratio * offer, 0.0, np.sign(q) * ratio
+    rest, by_q = _rest(rating, q)
+    partials[P_BY_VAR, i], partials[P_BY_OFFER, i] = by_q * q_by_var * (rest < offer), offer <= rest
+    partials[Q_BY_VAR, i], partials[Q_BY_OFFER, i] = q_by_var, q_by_offer
+    partials[OFFER_BY_SOLAR, i], partials[OFFER_BY_WATT, i] = offer == solar, solar > offer == watt.value
+    partials[VAR_SLOPE, i], partials[WATT_SLOPE, i] = var.slope, watt.slope
+    return min(offer, rest), q
+
+
+@inlined
+def _rest(rating: float, used: float) -> tuple[float, float]:
+    """What the rating leaves, and its derivative. A chord cuts off the circle's vertical end."""
+    rest, chord = rest_of(rating, used), _CHORD * max(rating - abs(used), 0.0)
+    if chord <= rest:
+        return chord, -_CHORD * np.sign(used) * (chord > 0)
+    return rest, -used / rest
+
+
+@in_place
 def respond(
     inverters: Inverters, theta: np.ndarray, points: np.ndarray, readings: np.ndarray, setpoints: np.ndarray
 ) -> None:
-    """Fill the setpoints and `partials`. Reactive power has priority on the rating."""
-    capability, partials, count = inverters.capability, inverters.partials, len(readings)
-    for i in range(count):
-        var, watt = locate(points[i], VOLT_VAR, readings[i]), locate(points[i], VOLT_WATT, readings[i])
-        rating, ratio, solar = capability.rating[i], capability.slope[i], theta[inverters.first_pv + i]
-        solar *= inverters.per_kw
-        offer = min(min(solar, capability.p_max[i]), max(watt.value, 0.0))
-        reach = rating / np.sqrt(1 + 1 / (ratio * ratio))  # where the least power factor meets the rating
-        q = min(max(var.value, max(capability.q_min[i], -reach)), min(capability.q_max[i], reach))
-        q_by_var, q_by_offer = 1.0 * (q == var.value), 0.0
-        if ratio < np.inf and abs(q) > ratio * offer:
-            q, q_by_var, q_by_offer = np.sign(q) * ratio * offer, 0.0, np.sign(q) * ratio
-        rest = rest_of(rating, q)
-        setpoints[i], setpoints[count + i] = min(offer, rest), q
-        partials[P_BY_VAR, i] = -q_by_var * q / rest if 0 < rest < offer else 0.0
-        partials[Q_BY_VAR, i], partials[P_BY_OFFER, i], partials[Q_BY_OFFER, i] = q_by_var, offer <= rest, q_by_offer
-        partials[OFFER_BY_SOLAR, i], partials[OFFER_BY_WATT, i] = offer == solar, solar > offer == watt.value
-        partials[VAR_SLOPE, i], partials[WATT_SLOPE, i] = var.slope, watt.slope
+    """`respond_one`, for all."""
+    for i in range(len(readings)):
+        setpoints[i], setpoints[len(readings) + i] = respond_one(inverters, theta, points, i, readings[i])
 
 
 @inlined
@@ -112,10 +137,11 @@ def moved(inverters: Inverters, i: int, var_reading: float, watt_reading: float)
 
 
 @in_place
-def fill_slopes(inverters: Inverters, scale: float, slopes: np.ndarray) -> bool:
-    """The entries of D, times the scale. False if all are 0."""
+def fill_slopes(inverters: Inverters, scale: float, most: float, slopes: np.ndarray) -> bool:
+    """The entries of D, times the scale, and none above `most`. False if all are 0."""
     count, sloped = len(slopes) // 2, False
     for i in range(count):
-        slopes[i], slopes[count + i] = moved(inverters, i, scale, scale)
+        p, q = moved(inverters, i, scale, scale)
+        slopes[i], slopes[count + i] = min(p, most), min(q, most)
         sloped |= slopes[i] != 0 or slopes[count + i] != 0
     return sloped

@@ -26,7 +26,7 @@ def find_hunting(grid: Any, inverters: Inverters, hunting: np.ndarray) -> None:
     """Mark those whose power still swings two minutes after the disturbance. `respond` has been called."""
     room, count = inverters.by_inverter, len(hunting)
     var, watt, readings, setpoints = room[0], room[1], room[2], inverters.by_setpoint[1]
-    if not fill_slopes(inverters, 1.0, setpoints):
+    if not fill_slopes(inverters, 1.0, np.inf, setpoints):
         return
     clear(setpoints)
     equations.factor(grid, setpoints)

@@ -1,5 +1,6 @@
 """Reading curves: a table, a standard's defaults, or the inverter controls of an OpenDSS script."""
 
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -8,6 +9,7 @@ import numpy as np
 
 from sigp.errors import InputError, name_some, note
 from sigp.formats.names import NameFinder
+from sigp.formats.opendss.script.recognizing import is_script
 from sigp.formats.tables.cells import text
 from sigp.formats.tables.table import Dialect, Table, TableSource, open_table
 from sigp.formats.tables.times import TIME_HEADINGS, as_dates, as_index, as_seconds, read_times, time_columns
@@ -23,7 +25,7 @@ from sigp.grid.curves import (
     on_ratings,
 )
 from sigp.grid.grid import Grid
-from sigp.support.lazy import pd
+from sigp.support.lazy import is_frame, pd
 
 CurveSource: TypeAlias = TableSource | Curves
 
@@ -71,9 +73,14 @@ def read_curves(
     """
     dialect = Dialect(encoding, decimal, sheet)
     if feeder is not None:
-        points, labels = as_curves(source, feeder, dialect)
+        points, labels, of_headroom = as_curves(source, feeder, dialect)
+        if of_headroom:
+            raise InputError(
+                f"{source}: no table holds curves that change with the active power, as RefReactivePower=VARAVAL has "
+                "them. Set RefReactivePower=VARMAX, or give the script itself as the curves of a power flow."
+            )
         names, times = list(feeder.inverters) * len(points), [it for it in labels for _ in feeder.inverters]
-    elif _is_standard(source):
+    elif _is_standard(source) or is_script(source):
         raise InputError(f'The curves of "{source}" are shares of each rating, so they need the feeder too.')
     else:
         _, _, _, names, times, points = _read_rows(source, dialect)
@@ -90,8 +97,17 @@ def as_curves(source: CurveSource, feeder: Grid, dialect: Dialect | None = None)
         return source
     if _is_standard(source):
         return Curves(on_ratings(STANDARDS[str(source).lower()], feeder.rating_kva)[None])
+    if is_script(source):
+        from sigp.formats.opendss.script.controls import read_controls
+
+        return read_controls(Path(str(source)), feeder)
     if isinstance(source, str) and not Path(source).suffix and not Path(source).exists():
-        raise InputError(f'The curves "{source}" are neither a file, nor one of {name_some(list(STANDARDS))}.')
+        raise InputError(
+            f'The curves "{source}" are neither a file, nor one of {name_some(list(STANDARDS))}. '
+            "For an OpenDSS script's own, give the script's path."
+        )
+    if not (is_frame(source) or isinstance(source, str | os.PathLike)):
+        raise InputError(f"Curves cannot be read from a {type(source).__name__}. Give a DataFrame or a path.")
     return _arrange(_read_rows(source, dialect or Dialect()), feeder)
 
 

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sigp.grid.circuit import Circuit
+from sigp.grid.elements import bus_of, is_ground
+
 COLUMNS = (
     *("v1_pu", "v2_pu", "v3_pu", "v4_pu", "q1_kvar", "q2_kvar", "q3_kvar", "q4_kvar"),
     *("vw1_pu", "vw2_pu", "p1_kw", "p2_kw"),
@@ -21,6 +24,8 @@ STANDARDS = {
 }
 VOLT_VAR_ALONE = (*STANDARDS["ieee1547"][:8], *NO_CONTROL[8:])
 
+_CONNECTIONS = np.array([1, np.sqrt(3), 2])  # over the voltage to ground: to a neutral, between phases, split-phase
+
 
 class Curves(NamedTuple):
     """Every inverter's curves, in the grid's order.
@@ -28,15 +33,28 @@ class Curves(NamedTuple):
     Attributes:
         points: The `COLUMNS`, shape (tables, G, 12).
         times: The label after which each table holds; empty where one table always does.
+        of_headroom: The inverters whose reactive power shrinks with what their active power leaves of the rating,
+            as by default in OpenDSS.
     """
 
     points: np.ndarray
     times: tuple[str, ...] = ()
+    of_headroom: tuple[int, ...] = ()
 
 
 def on_ratings(shares: tuple[float, ...], rating_kva: np.ndarray) -> np.ndarray:
     """The same curves for inverters of these ratings, shape (G, 12)."""
     return np.where(IS_POWER, rating_kva[:, None], 1.0) * shares
+
+
+def nominal_volts(circuit: Circuit) -> np.ndarray:
+    """What each inverter reads as 1 pu: its bus's base for its connection, which need not be its own rated voltage."""
+    found = []
+    for system in circuit.pv_systems:
+        live = [node for node in system.ports[0] if not is_ground(node)]
+        choices = _CONNECTIONS * 1e3 * circuit.buses[circuit.index[bus_of(system.ports[0][0])]].kv / np.sqrt(3)
+        found.append(choices[abs(choices - system.rated_volts).argmin() if len(live) == 2 else 0])
+    return np.array(found)
 
 
 def misshapen(points: np.ndarray) -> Iterator[tuple[np.ndarray, int, str]]:
