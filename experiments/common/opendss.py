@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import sigp
 
@@ -64,6 +65,51 @@ class Judge:
         volts = np.array(self.engine.Circuit.AllBusVolts()).view(complex)
         at = dict(zip(self.engine.Circuit.AllNodeNames(), volts, strict=True))
         return np.array([abs(at[it.node] - at.get(it.reference, 0)) / it.base_volts for it in self.circuit.outlets])
+
+
+class CurveJudge(Judge):
+    """With an `InvControl` on each PV system, which goes `step` of the way to its curves in each control iteration."""
+
+    def follow(self, table: pd.DataFrame, step: float = 0.05, tolerance: float = 1e-6) -> None:
+        self.run(["batchedit regcontrol..* enabled=no", "batchedit capcontrol..* enabled=no"])
+        self.run(control_commands(self.circuit, table, step, tolerance))
+        self.run(["set controlmode=static maxcontroliter=500"])
+
+    def settle(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
+        """The outlets' voltages, from where the last instant left the controls; and the seconds of the solve alone."""
+        self.run([*load_commands(self.circuit, theta), *setting_commands(self.circuit, theta)])
+        for system, kw in zip(self.circuit.pv_systems, theta[self.circuit.solar], strict=True):
+            self.run([f"edit pvsystem.{system.name} irradiance={kw / system.peak_kw}"])
+        began = time.perf_counter()
+        try:
+            self.engine.Text.Command("solve")
+        except self.engine.DSSException as error:  # it may hunt in the last digits, with the right voltages in hand
+            if "Max Control Iterations" not in str(error):
+                raise
+        seconds = time.perf_counter() - began
+        return self.outlet_voltages(), seconds
+
+
+def control_commands(circuit: sigp.Circuit, table: pd.DataFrame, step: float, tolerance: float) -> Iterable[str]:
+    """For PV systems whose `kvarMax` and `kvarMaxAbs` are their `kVA`."""
+    position = {}
+    for bus, nodes in pd.Series(circuit.nodes).groupby([it.rpartition(".")[0] for it in circuit.nodes]):
+        position |= {node: f".{n}" for n, node in enumerate(nodes, 1)} | {f"{bus}.0": ""}
+    for system, row in zip(circuit.pv_systems, table.iloc[:, -12:].to_numpy(), strict=True):
+        name, bus = system.name, system.ports[0][0].rpartition(".")[0]
+        for curve, (x, y) in (("vv", np.split(row[:8], 2)), ("vw", np.split(row[8:], 2))):
+            x, y = (" ".join(map(str, it)) for it in (np.r_[0.5, x, 1.5], np.r_[y[0], y, y[-1]] / system.kva))
+            yield f"new xycurve.{curve}_{name} npts={len(x.split())} xarray=[{x}] yarray=[{y}]"
+        to_ground = 1e3 * circuit.buses[circuit.index[bus]].kv / np.sqrt(3)
+        base = min(to_ground * np.sqrt([1, 3, 4]), key=lambda it: abs(it - system.rated_volts))
+        across = [f"{bus}{position[one]}{position[other]}" for one, other in system.ports]
+        yield (
+            f"new invcontrol.{name} derlist=[pvsystem.{name}] combimode=vv_vw vvc_curve1=vv_{name} "
+            f"voltwatt_curve=vw_{name} refreactivepower=varmax voltwattyaxis=kvaratingpu eventlog=no "
+            f"monbus=[{' '.join(across)}] monbusesvbase=[{f'{base} ' * len(across)}] "
+            f"deltaq_factor={step} deltap_factor={step} voltagechangetolerance={tolerance} "
+            f"varchangetolerance={tolerance} activepchangetolerance={tolerance}"
+        )
 
 
 def load_commands(circuit: sigp.Circuit, theta: np.ndarray) -> Iterable[str]:

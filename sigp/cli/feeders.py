@@ -12,7 +12,17 @@ from typer import Argument, Option
 
 from sigp.cli.messages import list_broken, say, summarize, tell
 from sigp.cli.meters import MeterOptions
-from sigp.cli.options import BandOptions, BrokenLimits, ConditionsOptions, FeederOptions, FeederPath, Out, Reading
+from sigp.cli.options import (
+    BandOptions,
+    BrokenLimits,
+    ConditionsOptions,
+    CurvesOption,
+    FeederOptions,
+    FeederPath,
+    Out,
+    Reading,
+    curves_of,
+)
 from sigp.cli.progress import progress_bars
 from sigp.errors import InputError, name_some, warn
 from sigp.support.choices import Weather
@@ -154,6 +164,7 @@ def flow(
     setpoints: Annotated[
         str | None, Option(metavar="FILE", help="Default: all available solar, and no reactive power.")
     ] = None,
+    curves: CurvesOption = None,
     out: Out = "-",
     broken_limits: BrokenLimits = None,
     band: BandOptions,
@@ -161,6 +172,8 @@ def flow(
     reading: ConditionsOptions,
 ) -> None:
     """Solve the AC power flow: voltages, currents, loading, import and losses, and which limits are broken."""
+    from sigp.curves.following import describe_hunting, follow_curves
+    from sigp.formats.curves import tables_at
     from sigp.formats.series.instants import Instants
     from sigp.formats.series.setpoints import pair_setpoints
     from sigp.formats.tables.writing import write_results
@@ -169,7 +182,10 @@ def flow(
     from sigp.opf.harm import tolerated_at
     from sigp.opf.powerflow import power_flow, within_capability
 
+    if setpoints and curves:
+        raise InputError("Give --setpoints or --curves, not both.")
     grid, limits = source.read(feeder, reading), band.limits()
+    points = curves_of(curves, feeder, grid, reading)
     limits.warn_of_imbalance(grid)
     rated, breaches, overreach = np.flatnonzero(np.isfinite(grid.rated_a)), Tally(grid, limits), Overreach(grid)
     currents = [
@@ -185,15 +201,20 @@ def flow(
     else:
         pairs = ((block, None if conditions else grid.supply.own_setpoints[None]) for block in blocks)
     statuses: Counter[str] = Counter()
+    hunts, hunting_rows = np.zeros(len(grid.inverters), int), 0
+    header = ["time", *grid.voltage_names, *currents, "import_kw", "import_kvar", "loss_kw"]
     with (
-        write_results(
-            out, ["time", *grid.voltage_names, *currents, "import_kw", "import_kvar", "loss_kw"], times_of=conditions
-        ) as writer,
+        write_results(out, [*header, *(grid.setpoint_names if points else ())], times_of=conditions) as writer,
         progress_bars(shown=out != "-") as show,
     ):
         for block, injections in pairs:
+            followed = []
+            if points:
+                injections, hunting = follow_curves(grid, block.values, points, tables_at(points, block.time))
+                followed, hunts = [injections], hunts + hunting.sum(axis=0)
+                hunting_rows += int(hunting.any(axis=1).sum())
             result = power_flow(grid, block.values, injections)
-            totals = result.import_kw, result.flow_kvar[:, 0], result.loss_kw
+            totals = result.import_kw, result.flow_kvar[:, 0], result.loss_kw, *followed
             writer.write(
                 np.column_stack([result.v_pu, result.current_a[:, 1:], result.loading_percent[:, rated], *totals]),
                 block.time,
@@ -206,8 +227,10 @@ def flow(
             statuses.update(np.where(result.converged, "converged", "left empty (no setpoints, or no power flow)"))
             show("Power flows", statuses.total(), None)
     summarize(statuses)
+    if hunting_rows:
+        warn(describe_hunting(grid.inverters, hunts, hunting_rows, statuses.total()))
     tell("Limits are broken:", broken := [*overreach.lines(), *breaches.lines()])
-    list_broken(broken_limits, "given" if setpoints else "no_control", breaches)
+    list_broken(broken_limits, "given" if setpoints else "curves" if points else "no_control", breaches)
     if not broken and statuses["converged"]:
         held = f"{limits.v_min:g} to {limits.v_max:g} pu{' where not overruled' * bool(grid.voltages.overrules.any())}"
         say(f"No limit is broken: neither the feeder's own, nor {held}.")

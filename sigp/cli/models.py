@@ -12,6 +12,7 @@ from sigp.cli.options import (
     BandOptions,
     ConditionsOptions,
     ConditionsPath,
+    CurvesOption,
     FeederOptions,
     FeederPath,
     Gap,
@@ -23,6 +24,7 @@ from sigp.cli.options import (
     Seed,
     SensorsPath,
     WorkerOptions,
+    curves_of,
     risk_of,
 )
 from sigp.cli.progress import progress_bars
@@ -125,7 +127,7 @@ def evaluate(
     conditions: ConditionsPath,
     *,
     out: Annotated[str, Option(metavar="DIR", help="Where to write report.html, metrics.json and broken-limits.csv.")],
-    curves: Annotated[str | None, Option(help="Also judge these curves.")] = None,
+    curves: CurvesOption = None,
     delay: Annotated[
         float | None, Option(metavar="MINUTES", help="When late setpoints act.  [default: at the next row]")
     ] = None,
@@ -145,7 +147,6 @@ def evaluate(
 ) -> None:
     """Judge the controller, its late setpoints, curves and a model against the exact OPF."""
     from sigp.cli.answering import open_problem
-    from sigp.formats.curves import as_curves
     from sigp.formats.series.instants import pick_rows
     from sigp.formats.tables.times import as_index
     from sigp.opf.opf import OPF
@@ -172,7 +173,7 @@ def evaluate(
             problem, blocks = reading.pose(conditions, problem)
         else:
             blocks = reading.stream(conditions, problem.feeder, trained=True).blocks
-        points = None if curves is None else as_curves(curves, problem.feeder, reading.dialect)
+        points = curves_of(curves, model, problem.feeder, reading)
         chosen, rows = pick_rows(blocks, choose, labels)
         counting = count_time(labels, step_minutes).thinned(even_rows(rows, instants))
     (theta, earlier), times = np.vsplit(chosen.values, 2), chosen.time[: len(chosen.time) // 2]

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from sigp.formats.series.conditions import Stream
     from sigp.formats.series.instants import Instants
     from sigp.formats.tables.table import Dialect
+    from sigp.grid.curves import Curves
     from sigp.grid.grid import Grid
     from sigp.grid.limits import Limits
     from sigp.opf.batch import Workers
@@ -37,6 +38,14 @@ ProblemPath = Annotated[
 ModelPath = Annotated[str, Argument(metavar="MODEL", help="A file from `sigp train`.")]
 Out = Annotated[str, Option(metavar="FILE", help="The file to write, CSV, .xlsx or .parquet; - for standard output.")]
 BrokenLimits = Annotated[str | None, Option(metavar="FILE", help="Also write a table of every limit that is broken.")]
+CurvesOption = Annotated[
+    str | None,
+    Option(
+        "--curves",
+        metavar="CURVES",
+        help="What the inverters follow: a table, ieee1547, as4777, or source for the script's own InvControl.",
+    ),
+]
 Gap = Annotated[float, Option(help="The gap that a certificate allows, in percent of the losses.")]
 Risk = Annotated[
     float | None,
@@ -163,6 +172,16 @@ class WorkerOptions:
             return Workers(self.jobs, self.scheduler)
         check_writable(Path(checkpoint := f"{Path(out).resolve()}.partial", "chunk"))
         return Workers(self.jobs, self.scheduler, checkpoint)
+
+
+def curves_of(curves: str | None, path: str, grid: "Grid", reading: Reading) -> "Curves | None":
+    """What `--curves` names. `path` is where the grid came from."""
+    from sigp.formats.curves import as_curves
+    from sigp.formats.opendss.script.recognizing import is_script
+
+    if curves == "source" and not is_script(path):
+        raise InputError(f"--curves source needs an OpenDSS script, and {path} is none. Give the script as --curves.")
+    return None if curves is None else as_curves(path if curves == "source" else curves, grid, reading.dialect)
 
 
 def risk_of(risk: float | None, *, from_sensors: bool) -> float:

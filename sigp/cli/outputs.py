@@ -9,7 +9,7 @@ from sigp.errors import InputError
 
 _INPUTS = (
     *("feeder", "conditions", "model", "setpoints", "inverters", "sensors", "history"),
-    *("load_shape", "solar_shape", "readings", "map", "plant", "limits"),
+    *("load_shape", "solar_shape", "readings", "map", "plant", "limits", "curves"),
 )
 _OUTPUTS = {"out": _INPUTS, "learn": ("conditions", "out"), "broken_limits": (*_INPUTS, "out", "learn")}
 _REPORT = ("report.html", "metrics.json", "broken-limits.csv")

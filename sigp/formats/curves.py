@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from sigp.errors import InputError, name_some, note
+from sigp.errors import InputError, name_some, note, warn
 from sigp.formats.names import NameFinder
 from sigp.formats.opendss.script.recognizing import is_script
 from sigp.formats.tables.cells import text
@@ -31,6 +31,7 @@ CurveSource: TypeAlias = TableSource | Curves
 
 _PER_UNIT = (0.5, 1.5)
 _ROUNDED = 1.01  # how far past its rating a rounded number may put an inverter
+_LARGE_KVA = 2.0  # a rating beside which 1 kW or kvar is no usual end of a curve
 _SPANS = [slice(first, first + 2 * count) for first, count in (VOLT_VAR, VOLT_WATT)]
 _MOST_POINTS = 5 * 10**7
 
@@ -172,6 +173,9 @@ def _arrange(rows: _Rows, feeder: Grid) -> Curves:
             raise rows.error(n, "inverter", f'"{name}" has its curves in row {rows.numbers[earlier]} already.')
         inverter[n] = finder.index[found]
     rows.refuse(_rating_rules(rows.values, feeder, inverter))
+    shares = rows.values[:, IS_POWER]
+    if 0 < np.nanmax(abs(shares), initial=0) <= 1 and feeder.rating_kva[inverter].min() > _LARGE_KVA:
+        warn(f"{rows.table.name}: no power is above 1. They are read as kW and kvar, and not as shares of the ratings.")
     if len(labels) * len(feeder.inverters) * len(COLUMNS) > _MOST_POINTS:
         raise InputError(f"{rows.table.name}: {len(labels):,} times are too many for this feeder. Split the table.")
     points = np.tile(on_ratings(NO_CONTROL, feeder.rating_kva), (max(len(labels), 1), 1, 1))
