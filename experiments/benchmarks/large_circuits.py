@@ -92,22 +92,6 @@ def large(name: str, quick: bool) -> Figures:
     return figures | {"import above IPOPT's, at worst (% of losses)": max(above, default=np.nan)}
 
 
-def infeasible_cost(phases: bool) -> Figures:
-    """On J1 at nominal load and half sun, within limits that can be met and within ones that cannot."""
-    script = script_path(LARGE["J1"][0])
-    feeder = sigp.read_feeder(script, phases=phases, inverters=inverter_table(script, 200, 4.0) if phases else None)
-    if not phases:
-        largest = np.argsort(-feeder.load_kw)[:200]
-        feeder = feeder.with_inverters({feeder.bus[n]: 4 * feeder.load_kw[n] for n in largest})
-    feeder, figures = without_ratings(feeder) if phases else feeder, {}
-    theta = np.r_[feeder.demand.kw, feeder.demand.kvar, 0.5 * feeder.rating_kva]
-    for band in ((0.93, 1.06), (0.999, 1.001)):
-        opf = sigp.OPF(feeder, *band)
-        solutions, microseconds = timed(lambda it, opf=opf: opf.solve(it, jacobian=False), [theta] * 2)
-        figures[f"{'infeasible' if solutions[1].nearest else 'feasible'} (s)"] = microseconds[1] / 1e6
-    return figures
-
-
 def step_time(name: str, quick: bool) -> Figures:
     """With ten inverters and wide limits on every circuit, so that only its size differs."""
     script = script_path(name)
@@ -131,7 +115,6 @@ def main(cases: str = ",".join(LARGE), quick: bool = False) -> None:
     warnings.simplefilter("ignore")
     for name in filter(None, cases.split(",")):
         show("With 200 inverters", {name: in_fresh_process(large, name, quick)})
-    show("A solve on J1", {"balanced": infeasible_cost(False), "with phases": infeasible_cost(True)})
     table = show("A step by size", {Path(it).parent.name: step_time(it, quick) for it in BY_SIZE})
     power = np.polyfit(*np.log(table.loc[["nodes", "step, median (µs)"]].to_numpy(float)), 1)[0]
     print(f"\nA step's time grows as the number of nodes to the power {power:.2f}.")
