@@ -136,7 +136,10 @@ def evaluate(
     plant: Annotated[
         str | None, Option(metavar="FILE", help="Judge in OpenDSS, on this script and with its regulators live.")
     ] = None,
-    instants: Annotated[int, Option(min=1, help="Judge at most this many evenly spaced rows.")] = 1500,
+    instants: Annotated[
+        int | None,
+        Option(min=1, help="Judge at most this many evenly spaced rows.  [default: 1500; past 1,000 inverters, 100]"),
+    ] = None,
     step_minutes: Annotated[
         float | None, Option(help="How long each row lasts.  [default: until the next; without times, 1]")
     ] = None,
@@ -164,7 +167,7 @@ def evaluate(
         """The rows to judge, and then those whose setpoints reach them."""
         nonlocal waited
         waited = find_delay(labels, step_minutes, delay)
-        return np.r_[even_rows(rows, instants), waited.rows[even_rows(rows, instants)].clip(0)]
+        return np.r_[even_rows(rows, most), waited.rows[even_rows(rows, most)].clip(0)]
 
     with remarks.listening():
         problem, waited = open_problem(model, band, source, reading), find_delay([], 1.0, delay)
@@ -174,13 +177,14 @@ def evaluate(
         else:
             blocks = reading.stream(conditions, problem.feeder, trained=True).blocks
         points = curves_of(curves, model, problem.feeder, reading)
+        most = instants or (1500 if len(problem.feeder.inverters) <= 1000 else 100)
         chosen, rows = pick_rows(blocks, choose, labels)
-        counting = count_time(labels, step_minutes).thinned(even_rows(rows, instants))
+        counting = count_time(labels, step_minutes).thinned(even_rows(rows, most))
     (theta, earlier), times = np.vsplit(chosen.values, 2), chosen.time[: len(chosen.time) // 2]
-    earlier[waited.rows[even_rows(rows, instants)] < 0] = np.nan
+    earlier[waited.rows[even_rows(rows, most)] < 0] = np.nan
     title = Path(conditions).name
-    if rows > instants:
-        title = f"{instants:,} evenly spaced instants of the {rows:,} in {title}"
+    if rows > most:
+        title = f"{most:,} evenly spaced instants of the {rows:,} in {title}"
         say(f"Judging {title}. --instants sets how many.")
     with progress_bars() as show:
         result = evaluate_rows(

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sigp.errors import SigpError
 from sigp.opf.powerflow import power_flow
 from sigp.surrogate.loads.posterior import Filter, Posterior
 from sigp.surrogate.model import Model
@@ -55,6 +56,8 @@ class Estimate:
 
         It is J S J', with the loads' covariance S and the Jacobian J that the model has learned.
         """
+        if self._model.from_values_alone:
+            raise SigpError("This model learned from values alone, so it has no Jacobian to give the covariance.")
         loads, count = self._model.feeder.solar.start, len(self._setpoints)
         step = _STEP * max(abs(self.theta[:loads]).mean(), 1e-6)
         moves = step * np.eye(loads, len(self.theta))

@@ -14,6 +14,7 @@ from sigp.grid.targets import SETPOINTS, expand_targets
 from sigp.opf.batch import STATUSES, Progress, Workers, solve_many
 from sigp.opf.opf import OPF
 from sigp.opf.stored import describe_problem, restore_problem
+from sigp.support.memory import require_memory
 from sigp.support.storage import PathLike, read_archive, write_archive
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ class Dataset:
     @property
     def has_jacobian(self) -> np.ndarray:
         """Shape (T,)."""
-        return ~np.isnan(self.jacobians[:, 0, 0])
+        return ~np.isnan(self.jacobians[:, 0, :1]).all(axis=1)
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -131,8 +132,27 @@ def label(
     """
     opf = opf.taking(conditions)
     theta = np.atleast_2d(as_theta(conditions, opf.feeder))
-    outputs = expand_targets(opf.feeder, (*SETPOINTS, *expand_targets(opf.feeder, targets)))
-    solved = solve_many(opf, theta, outputs, jacobian=True, workers=workers or Workers(), progress=progress)
+    outputs = outputs_of(opf.feeder, targets)
+    remedy = "Label fewer instants or targets. `sigp.train` needs no Jacobians on a large grid."
+    require_memory((len(theta) + 2) * len(outputs) * theta.shape[1], f"Labelling {len(theta):,} instants", remedy)
+    return label_rows(opf, theta, outputs, True, workers, progress)
+
+
+def outputs_of(feeder: Grid, targets: str | Iterable[str]) -> tuple[str, ...]:
+    """The names of the setpoints, and then of any other targets."""
+    return expand_targets(feeder, (*SETPOINTS, *expand_targets(feeder, targets)))
+
+
+def label_rows(
+    opf: OPF,
+    theta: np.ndarray,
+    outputs: tuple[str, ...],
+    jacobian: bool,
+    workers: Workers | None,
+    progress: Progress | None,
+) -> Dataset:
+    """`label`, for inputs that are checked. Without `jacobian`, the Jacobians have no columns."""
+    solved = solve_many(opf, theta, outputs, jacobian=jacobian, workers=workers or Workers(), progress=progress)
     status, feasible = STATUSES[solved.status], ~solved.infeasible
     jacobians = solved.jacobians if feasible.all() else solved.jacobians[feasible]
     labels = theta[feasible], solved.values[feasible], jacobians, status[feasible] == "recovered"

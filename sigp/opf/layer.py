@@ -11,6 +11,7 @@ from sigp.grid.conditions import as_theta
 from sigp.grid.results import Solution
 from sigp.opf.conic import Conic
 from sigp.opf.opf import OPF
+from sigp.support.memory import require_memory
 
 Backend = Literal["cvxpylayers", "kkt"]
 
@@ -61,7 +62,8 @@ class _Solves:
         self._kept: dict[bytes, Solution] = {}
 
     def _each(self, theta: Tensor, jacobian: bool) -> list[Solution]:
-        solutions = []
+        solutions, numbers = [], 2 * jacobian * len(self._opf.feeder.setpoint_names) * theta.numel()
+        require_memory(numbers, "Differentiating this batch", "Take a smaller one, or run under torch.no_grad().")
         for n, row in enumerate(as_theta(_rows(theta), self._opf.feeder)):
             solution = self._kept.get(row.tobytes()) or self._opf.solve(row, jacobian=jacobian)
             if solution.status == "infeasible":

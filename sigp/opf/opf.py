@@ -15,6 +15,7 @@ from sigp.grid.results import Solution
 from sigp.grid.targets import expand_targets
 from sigp.opf.harm import blame
 from sigp.opf.physics import Physics, Solver, physics_of
+from sigp.support.memory import require_memory
 
 
 class OPF:
@@ -98,8 +99,11 @@ class OPF:
             jacobian: False skips all derivatives.
         """
         opf = self.taking(theta)
-        instant = as_instant(theta, opf.feeder)
-        solution = opf.physics.solve(instant, self._expand(targets), jacobian)
+        instant, names = as_instant(theta, opf.feeder), self._expand(targets)
+        if jacobian:
+            numbers = 2 * (len(opf.feeder.setpoint_names) + len(names or ())) * len(instant)
+            require_memory(numbers, "A solve with its Jacobian", "Pass jacobian=False.")
+        solution = opf.physics.solve(instant, names, jacobian)
         if solution.nearest is None:
             return solution
         return replace(solution, note=f"{solution.note} {blame(self.limits, instant, solution.nearest[1])}".strip())

@@ -14,7 +14,7 @@ import pandas as pd
 from sigp.control.controller import Controller
 from sigp.control.decision import GAP, RISK
 from sigp.curves.following import describe_hunting, follow_curves
-from sigp.errors import InputError, warn
+from sigp.errors import InputError, note, warn
 from sigp.formats.breach_table import write_breaches
 from sigp.formats.curves import CurveSource, as_curves, tables_at
 from sigp.formats.series.instants import Instants
@@ -39,11 +39,14 @@ from sigp.report.plots import STRATEGIES, Traces
 from sigp.report.remarks import Remarks
 from sigp.report.strategies import Probe, Strategy, run_on_model, run_on_plant
 from sigp.report.timing import time_bare_solver, timed
+from sigp.support.memory import require_memory
 from sigp.support.storage import PathLike, replacing
 from sigp.surrogate.model import Model, are_uncertain
 from sigp.surrogate.selection import even_rows
 
 _TIMED_SOLVES = 20
+_MOST_LINEARIZED = 500_000  # entries of theta over all instants, which take a circuit a minute or two
+_LEAST_RUNS = 5  # each keeps its power flows
 _UNTIMED = ("late", "curves", "volt_var", "no_control")
 
 
@@ -156,6 +159,8 @@ def evaluate_rows(
     """`evaluate`, for conditions that are checked already. The report repeats `remarks`, and any that come up here."""
     feeder, limits, model = problem.feeder, problem.limits, problem if isinstance(problem, Model) else None
     theta, counting, sensing = rows.theta, rows.counting, bool(model and model.sensing)
+    numbers = _LEAST_RUNS * len(theta) * (len(feeder.voltage_names) + 4 * len(feeder.branches))
+    require_memory(numbers, f"Judging {len(theta):,} instants", "Take fewer, by --instants.")
     with remarks.listening():
         opf = OPF.within(feeder, limits)
         runs = _run_strategies(model, opf, rows, curves, gap, plant, workers, progress)
@@ -212,13 +217,13 @@ def _judge_model(model: Model | None, runs: dict[str, Run], *, on_plant: bool) -
     size, reactive = {"buses": len(feeder.bus), "inverters": len(feeder.inverters)}, slice(len(feeder.inverters), None)
     if model is None:
         counts = {"training_instants": 0, "uncertain_instants": 0, "intervals": None}
-        return {"model": {"method": None, "samples": 0, **size}, **counts}, np.zeros(0)
+        return {"model": {"method": None, "samples": 0, "values_alone": False, **size}, **counts}, np.zeros(0)
     mean, std = (it[:, : len(feeder.setpoint_names)] for it in model.predict(optimum.theta, return_std=True))
     seen = runs["model"].theta
     band = model.predict(seen, return_std=True)[1] if on_plant else std
     trained_on = {row.tobytes() for row in model.theta}
     return {
-        "model": {"method": model.method, "samples": len(model.theta), **size},
+        "model": {"method": model.method, "samples": len(model.theta), "values_alone": model.from_values_alone, **size},
         "training_instants": sum(row.tobytes() in trained_on for row in seen),
         "uncertain_instants": int(are_uncertain(model, seen, band).sum()),
         "intervals": coverage(*(it[optimum.flow.converged, reactive] for it in (mean, std, optimum.setpoints))),
@@ -296,6 +301,10 @@ def _run_strategies(
         "no_control": lambda row: (uncontrolled(feeder, row), ""),
         "exact": solve,
     }
+    if feeder.has_phases and theta.size > _MOST_LINEARIZED:
+        most = _MOST_LINEARIZED // theta.shape[1]
+        note(f"The linearized OPF would take minutes, and is left out. Here it runs for up to {most:,} instants.")
+        del strategies["linearized"]
     if model is not None:
         strategies["model"] = lambda row: (model.predict(row)[: len(feeder.setpoint_names)], "")
     if curves is not None and tables is not None:

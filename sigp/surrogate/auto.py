@@ -120,10 +120,11 @@ def fit_setpoints(dataset: Dataset) -> SetpointPart:
     curtailment = np.minimum(pv, top) - dataset.values[:, :count]
     curtailing = np.flatnonzero((curtailment > _RESOLUTION * rating).any(axis=0))
 
-    gradients = np.empty((len(dataset), count + len(curtailing), dataset.theta.shape[1]), dtype=np.float32)
+    gradients = np.empty((len(dataset), count + len(curtailing), dataset.jacobians.shape[2]), dtype=np.float32)
     for t, jacobian in enumerate(dataset.jacobians):
         gradients[t, :count], gradients[t, count:] = jacobian[count : 2 * count], -jacobian[curtailing]
-    gradients[:, count + np.arange(len(curtailing)), feeder.solar.start + curtailing] += (pv < top)[:, curtailing]
+    if gradients.size:
+        gradients[:, count + np.arange(len(curtailing)), feeder.solar.start + curtailing] += (pv < top)[:, curtailing]
     values = np.hstack([dataset.values[:, count : 2 * count], curtailment[:, curtailing]])
     return SetpointPart(
         fit_blend(dataset.theta, values, gradients), curtailing, feeder.solar.start, feeder.supply.capability
@@ -157,8 +158,7 @@ def _calibrate_setpoints(part: SetpointPart) -> None:
 
 def _calibrate(blend: Blend, outputs: slice, mean: np.ndarray, std: np.ndarray) -> None:
     """Fit these outputs' bands to the predictions of each sample without itself."""
-    errors, placed = abs(mean - blend.values[:, outputs]), blend.coordinates(blend.x)
-    apart = squared_distances(placed, placed)
+    errors, apart = abs(mean - blend.values[:, outputs]), blend.distances(blend.x, squared_distances(blend.x, blend.x))
     np.fill_diagonal(apart, np.inf)
     blend.inflation[outputs] = max(_LEFT_OUT * np.quantile(errors / std, _COVERAGE) / _SIGMAS, _LEAST_INFLATION)
     blend.drift[outputs] = np.quantile(errors, _DRIFT_QUANTILE, axis=0) ** 2 / (np.median(apart.min(axis=1)) + TINY)

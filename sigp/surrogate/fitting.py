@@ -4,13 +4,31 @@ from itertools import groupby
 
 import numpy as np
 
-from sigp.errors import InfeasibleError, warn
+from sigp.errors import InfeasibleError, note, warn
+from sigp.grid.grid import Grid
 from sigp.opf.batch import Progress
 from sigp.opf.dataset import Dataset
 from sigp.opf.opf import OPF
+from sigp.support.memory import require_memory
 from sigp.surrogate.auto import fit_auto
 from sigp.surrogate.predictor import Part, Predictor
 from sigp.surrogate.settings import Settings, check_sample_count
+
+_LARGEST_JACOBIAN = 2 * 10**7  # entries. 27 of these take 4 GB, and each a minute to compute
+
+
+def learns_jacobians(feeder: Grid, outputs: int, samples: int, method: str) -> bool:
+    """False, with a note, if they are too large for the default method. Refuses those that memory cannot hold."""
+    inputs = len(feeder.theta_names)
+    if method == "auto" and outputs * inputs > _LARGEST_JACOBIAN:
+        note(
+            f"A Jacobian of {outputs:,} outputs by {inputs:,} inputs is too large to keep, so the model learns from "
+            "values alone, and its predictions are rough. The controller does not use them."
+        )
+        return False
+    remedy = "Lower the budget, or ask for fewer targets." if method == "auto" else 'Use the method "auto".'
+    require_memory(2 * samples * outputs * inputs, f"Training on {samples:,} Jacobians", remedy)
+    return True
 
 
 def fit_predictor(dataset: Dataset, settings: Settings, progress: Progress | None) -> Predictor:
@@ -53,6 +71,6 @@ def samples_of(dataset: Dataset) -> Dataset:
         )
     if lacking := len(samples.infeasible):
         warn(f"{lacking} of the {solved} instants solved are infeasible and have no setpoints, and are left out.")
-    if lacking := int((~samples.has_jacobian).sum()):
+    if samples.jacobians.size and (lacking := int((~samples.has_jacobian).sum())):
         warn(f"{lacking} of the {solved} instants solved have no derivative, and are kept without one.")
     return samples

@@ -10,14 +10,15 @@ from sigp.grid.conditions import Conditions, as_theta
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
 from sigp.opf.batch import Progress, Workers
-from sigp.opf.dataset import Dataset, label
+from sigp.opf.dataset import Dataset, label_rows
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import within_capability
 from sigp.opf.stored import describe_problem, restore_problem
 from sigp.support.lazy import is_frame, is_series, pd
 from sigp.support.storage import PathLike, read_archive, write_archive
+from sigp.surrogate.auto import SetpointPart
 from sigp.surrogate.bands import widen
-from sigp.surrogate.fitting import fit_predictor, samples_of
+from sigp.surrogate.fitting import fit_predictor, learns_jacobians, samples_of
 from sigp.surrogate.frozen import under
 from sigp.surrogate.loads.sensing import Sensing
 from sigp.surrogate.novelty import is_unfamiliar
@@ -72,14 +73,21 @@ class Model:
         return self._settings.method
 
     @property
+    def from_values_alone(self) -> bool:
+        """For sigp's own use: whether its Jacobians were too large to keep."""
+        first = self.predictor.parts[0]
+        return isinstance(first, SetpointPart) and not first.blend.slopes.shape[1]
+
+    @property
     def sensors(self) -> dict[str, float]:
         """The quantities that `Controller.observe` reads, each with its noise; empty if it was trained without."""
         return self.sensing.sensors.as_dict() if self.sensing else {}
 
     def __repr__(self) -> str:
         experts = ", by local experts" if "experts" in self.predictor.kinds() else ""
+        alone = ", from values alone" * self.from_values_alone
         sensors = f", {len(self.sensors)} sensors" if self.sensing else ""
-        return f"Model({self.method}{experts}, {len(self.theta)} samples, {len(self.outputs)} outputs{sensors})"
+        return f"Model({self.method}{experts}{alone}, {len(self.theta)} samples, {len(self.outputs)} outputs{sensors})"
 
     def predict(self, conditions: Conditions, return_std: bool = False, *, clip: bool = True) -> Any:
         """The outputs, and with `return_std` their standard deviations too. No power flow checks the outputs.
@@ -135,7 +143,8 @@ class Model:
         theta = np.vstack([self.theta, self.infeasible, as_theta(conditions, self.feeder)])
         theta = theta[np.sort(np.unique(theta, axis=0, return_index=True)[1])]
         check_sample_count(len(theta) - len(self.infeasible))
-        dataset = label(OPF.within(self.feeder, self.limits), theta, targets=self.outputs, workers=workers)
+        jacobian = learns_jacobians(self.feeder, len(self.outputs), len(theta), self.method)
+        dataset = label_rows(OPF.within(self.feeder, self.limits), theta, self.outputs, jacobian, workers, None)
         return replace(Model.fitted(dataset, self._settings), sensing=self.sensing)
 
     def to_torch(self) -> "torch.nn.Module":

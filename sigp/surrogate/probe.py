@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,9 @@ from sigp.grid.breaches import MET_PU, by_kind, excesses, find_breaches, tolerat
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow
-from sigp.opf.physics import flow_solver
+from sigp.opf.physics import flow_solver, tangent_at
 from sigp.opf.powerflow import switched_off
 
-_STEP = 0.01  # of a rating, for the finite differences
 _FOCUS = 6  # a repair falls on each setpoint by this power of its effect, so mostly on the inverters next to the limit
 _NEAR_PU = 1e-3  # a voltage this close to its limit may well be on it at the optimum
 _BLOCK_CELLS = 500_000  # voltages times instants at a time, which bounds the scratch memory
@@ -44,13 +43,14 @@ class Probe:
 
     def __call__(self, theta: np.ndarray, setpoints: np.ndarray, unmet: np.ndarray) -> Findings:
         """The setpoints must be within the inverters' capability. Of the `unmet` limits, only harm counts."""
-        effects, largest = self._effects
+        shares, largest = self._effects
         repair, nearness = np.empty(setpoints.shape), np.empty((len(theta), len(self.feeder.inverters)))
         for rows in self._blocks(len(theta)):
             excess = self._excess(theta[rows], setpoints[rows], unmet)
             moves = excess.clip(0) / largest
-            worst = moves.argmax(axis=1)
-            repair[rows] = moves.max(axis=1, keepdims=True) * (effects[worst] / largest[worst, None]) ** _FOCUS
+            repair[rows] = moves.max(axis=1, keepdims=True)
+            for s in np.flatnonzero(repair[rows, 0] > 0):
+                repair[rows.start + s] *= shares(moves[s].argmax())
             own = excess[:, self._terminals].max(axis=2).clip(None, 0)
             nearness[rows] = np.exp(-((own / _NEAR_PU) ** 2))
         return Findings(repair, nearness)
@@ -73,12 +73,8 @@ class Probe:
         """Each inverter's voltages, repeated to one length."""
         return np.array([np.resize(it, max(map(len, self.feeder.terminals))) for it in self.feeder.terminals])
 
-    def _readings(self, flow: PowerFlow) -> np.ndarray:
-        """The voltages, then the rated branches' loading, then the export."""
-        return np.column_stack([flow.v_pu, flow.loading_percent[:, np.isfinite(self.feeder.rated_a)], flow.export_kw])
-
     def _excess(self, theta: np.ndarray, setpoints: np.ndarray, unmet: np.ndarray) -> np.ndarray:
-        """How far each reading is past what is asked of it; negative within that."""
+        """How far the voltages, the rated branches' loading and the export are past what is asked; negative within."""
         excess = excesses(self.limits, self._flow(theta, setpoints))
         if unmet.any():
             excess[:, unmet] -= tolerated(self.limits, self._flow(theta, switched_off(self.feeder, theta)))[:, unmet]
@@ -88,19 +84,31 @@ class Probe:
         return np.hstack([voltage, loading[:, np.isfinite(self.feeder.rated_a)], export])
 
     @cached_property
-    def _effects(self) -> tuple[np.ndarray, np.ndarray]:
-        """The size of each reading's slope in each setpoint, and its largest; infinite if no setpoint moves it."""
-        steps, blocks = _STEP * np.tile(self.feeder.rating_kva, 2), []
-        before = self._readings(self._flow(self.theta[None], self.setpoints[None]))
-        for rows in self._blocks(len(steps)):
-            moved = self.setpoints - steps * (np.arange(len(steps))[rows, None] == np.arange(len(steps)))
-            after = self._readings(self._flow(np.tile(self.theta, (len(moved), 1)), moved))
-            blocks.append(np.nan_to_num(abs(after - before) / steps[rows, None]).astype(np.float32))
-        effects = np.vstack(blocks).T
-        # The optimum meets a voltage limit by q, while it can.
-        effects[: len(self.feeder.voltage_names), : len(steps) // 2] = 0
-        largest = effects.max(axis=1)
-        return effects, np.where(largest > 0, largest, np.inf)
+    def _effects(self) -> tuple[Callable[[int], np.ndarray], np.ndarray]:
+        """Each setpoint's share in a reading's repair, and the reading's largest slope; infinite if it has none."""
+        from scipy.sparse import eye_array
+
+        from sigp.numerics.tangent import Response
+
+        voltages, count = len(self.feeder.voltage_names), len(self.feeder.inverters)
+        largest = np.zeros(voltages + np.isfinite(self.feeder.rated_a).sum() + 1)
+        if tangent := tangent_at(self.feeder, self.theta, self.setpoints):
+            slopes = Response.of((tangent, [tangent.v_pu, 100 * tangent.loading, tangent.kva[:1].real]))
+            # The optimum meets a voltage limit by q, while it can.
+            for rows, columns in (
+                (slice(voltages, None), slice(-2 * count, -count)),
+                (slice(None), slice(-count, None)),
+            ):
+                for block in slopes[rows, columns].times(eye_array(count, format="csc")):
+                    largest[rows] = np.maximum(largest[rows], abs(block).max(axis=1))
+
+        @lru_cache(256)
+        def shares(reading: int) -> np.ndarray:
+            effects = abs(slopes[[reading], -2 * count :].dense()[0])
+            effects[:count] *= reading >= voltages
+            return (effects / effects.max()) ** _FOCUS
+
+        return shares, np.where(largest > 0, largest, np.inf)
 
     def _blocks(self, rows: int) -> list[slice]:
         size = max(_BLOCK_CELLS // len(self.feeder.voltage_names), 1)

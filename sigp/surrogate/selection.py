@@ -10,7 +10,7 @@ from sigp.gp.blend.fitting import squared_distances
 from sigp.grid.grid import Grid
 from sigp.opf.dataset import Dataset
 from sigp.opf.powerflow import within_capability
-from sigp.surrogate.auto import fit_setpoints
+from sigp.surrogate.auto import SetpointPart, fit_setpoints
 from sigp.surrogate.probe import Probe
 from sigp.surrogate.settings import Select
 
@@ -65,9 +65,8 @@ def label_actively(
             probe = probe or Probe(
                 feeder, dataset.limits, dataset.theta[0], dataset.values[0, : 2 * len(feeder.inverters)]
             )
-            placed, doubt = _doubt(dataset, pool, probe, probed)
-            apart = np.sqrt(squared_distances(placed, placed))
-            del placed  # on a large feeder it holds hundreds of megabytes
+            part = fit_setpoints(dataset)
+            apart, doubt = np.sqrt(part.blend.distances(pool, plain**2)), _doubt(part, dataset, pool, probe, probed)
         count = min(max(len(chosen) // _ROUND_SHARE, 1), budget - len(chosen))
         added = _choose(apart, doubt, chosen, count, len(rows) if real_only else len(pool))
         chosen += added
@@ -101,9 +100,8 @@ def _other_weather(sun: np.ndarray, peak_kw: np.ndarray, rng: np.random.Generato
     return np.minimum(sun * factors, np.maximum(sun, peak_kw))
 
 
-def _doubt(dataset: Dataset, pool: np.ndarray, probe: Probe, probed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The candidates in the model's metric, and the doubt at each: its bands, and the limits that it breaks."""
-    part = fit_setpoints(dataset)
+def _doubt(part: SetpointPart, dataset: Dataset, pool: np.ndarray, probe: Probe, probed: np.ndarray) -> np.ndarray:
+    """At each candidate: its bands, and the limits that it breaks."""
     setpoints, std = part.predict(pool, True)
     doubt, theta = std.sum(axis=1), pool[probed]
     clipped, unmet = (
@@ -114,7 +112,7 @@ def _doubt(dataset: Dataset, pool: np.ndarray, probe: Probe, probed: np.ndarray)
     if len(dataset.infeasible):  # near those, no sample would mend a broken limit
         repair *= squared_distances(theta, dataset.theta).min(1) < squared_distances(theta, dataset.infeasible).min(1)
     doubt[probed] += _REPAIR_WEIGHT * repair
-    return part.blend.coordinates(pool), doubt
+    return doubt
 
 
 def _choose(apart: np.ndarray, doubt: np.ndarray | None, chosen: list[int], count: int, allowed: int) -> list[int]:

@@ -9,11 +9,11 @@ from sigp.errors import InfeasibleError
 from sigp.grid.conditions import Conditions, as_theta
 from sigp.grid.grid import Grid
 from sigp.grid.sensors import Sensors
-from sigp.grid.targets import expand_targets
 from sigp.opf.batch import Progress, Workers, shifted
-from sigp.opf.dataset import Dataset, label
+from sigp.opf.dataset import Dataset, label_rows, outputs_of
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow, switched_off
+from sigp.surrogate.fitting import learns_jacobians
 from sigp.surrogate.loads.sensing import learn_history, learn_sensing
 from sigp.surrogate.model import Model
 from sigp.surrogate.selection import candidate_rows, label_actively
@@ -58,23 +58,24 @@ def train(
     """
     opf, settings = opf.taking(conditions), Settings(method, seed, features, ard, per_output)
     check_budget(budget)
+    outputs, solved = outputs_of(opf.feeder, targets), 0
+    jacobian = learns_jacobians(opf.feeder, len(outputs), budget, method)
     measured = None if sensors is None else Sensors.on(opf.feeder, dict(sensors))
     history = None if measured is None else learn_history(opf.feeder, conditions, seed, progress)
     theta = np.atleast_2d(as_theta(conditions, opf.feeder)) if history is None else history.theta
     theta = theta[candidate_rows(len(theta), budget, select, seed)]
-    names, solved = expand_targets(opf.feeder, targets), 0
 
-    def label_rows(rows: np.ndarray) -> Dataset:
+    def label(rows: np.ndarray) -> Dataset:
         nonlocal solved
         before, solved = solved, solved + len(rows)
-        return label(opf, rows, targets=names, workers=workers, progress=shifted(progress, before, budget))
+        return label_rows(opf, rows, outputs, jacobian, workers, shifted(progress, before, budget))
 
     if not any(_has_flow(opf.feeder, it) for it in theta):
         raise InfeasibleError(
             "Training stopped: no instant has a power flow, as the power is past what the feeder can carry. "
             "Check the conditions' units."
         )
-    dataset = label_rows(theta) if budget == len(theta) else label_actively(theta, budget, label_rows, opf.feeder, seed)
+    dataset = label(theta) if budget == len(theta) else label_actively(theta, budget, label, opf.feeder, seed)
     model = Model.fitted(dataset, settings, progress)
     if measured is None or history is None:
         return model

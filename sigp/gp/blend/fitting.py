@@ -69,34 +69,38 @@ class Blend(NamedTuple):
         return cls(*(arrays[name] for name in cls._fields))
 
     def gradients(self) -> np.ndarray:
-        """All gradients, shape (T, O, M)."""
+        """All gradients, shape (T, O, M); if there are none, (T, 1, M)."""
+        if not len(self.slopes):
+            return np.zeros_like(self.x[:, None])
         dense = np.zeros((*self.values.shape, self.x.shape[1]), dtype=np.float32)
         dense[np.repeat(np.arange(len(self.x)), np.diff(self.slope_start)), self.slope_output] = self.slopes
         return dense
 
-    def coordinates(self, x: np.ndarray) -> np.ndarray:
-        """Rows whose Euclidean distances are the metric's."""
-        return np.hstack([x @ self.axes.T, np.sqrt(self.isotropic) * x])
+    def distances(self, x: np.ndarray, plain: np.ndarray) -> np.ndarray:
+        """The metric's squared distances among some rows, given their plain ones."""
+        placed = x @ self.axes.T
+        return squared_distances(placed, placed) + self.isotropic * plain
 
 
 def fit_blend(x: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> Blend:
     """Fit the metric and the shares. `gradients`, float32 of shape (T, O, M), is changed in place.
 
-    A sample without a gradient (NaN) borrows that of the nearest sample that has one.
+    A sample without a gradient (NaN) borrows that of the nearest sample that has one. With no columns, the experts
+    are constants, and the metric is the plain one.
     """
     apart = squared_distances(x, x)
-    missing = np.isnan(gradients[:, 0, 0])
+    missing = np.isnan(gradients[:, 0, :1]).any(axis=1)
     for t in np.flatnonzero(missing):
         gradients[t] = 0.0 if missing.all() else gradients[np.where(missing, np.inf, apart[t]).argmin()]
-    size = np.array([abs(gradient).max(axis=1) for gradient in gradients])
+    size = np.array([abs(gradient).max(axis=1, initial=0) for gradient in gradients])
     kept = size > _NEGLIGIBLE * max(size.max(), _NEGLIGIBLE)
     gradients[~kept] = 0.0
 
     misses = np.empty((len(x), *values.shape), dtype=np.float32)
     for u, gradient in enumerate(gradients):
-        misses[:, u] = values - values[u] - (x - x[u]).astype(np.float32) @ gradient.T
+        misses[:, u] = values - values[u] - ((x - x[u]).astype(np.float32) @ gradient.T if gradient.size else 0)
     missed = np.einsum("tuo,tuo->o", misses, misses, dtype=np.float64)
-    axes = _axes_of_difference(gradients)
+    axes = _axes_of_difference(gradients) if gradients.size else np.zeros((1, x.shape[1]))
     placed = x @ axes.T
     along_axes = squared_distances(placed, placed).sum()
     isotropic = max(_ISOTROPIC * along_axes / (apart.sum() + TINY), 1e-20)
