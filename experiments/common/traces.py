@@ -13,6 +13,7 @@ import sigp
 
 MINUTES = 24 * 60
 OVERSIZING = 1.1
+_HOME_KW = 10.0  # the most that a home on a single phase draws
 _SUNNY_AND_CLOUDY = {"sunny": "pv_turin_20190330", "cloudy": "pv_turin_20190306"}
 
 
@@ -71,6 +72,7 @@ def day(feeder: sigp.Feeder, seed: int) -> np.ndarray:
 def homes_day(circuit: sigp.Circuit, seed: int, every: int = 1) -> Iterator[np.ndarray]:
     """theta every so many minutes. A load is one home in its own kW, and a roof's sun one trace. Seeds as in `day`."""
     rng, homes, suns = np.random.default_rng(seed), _homes()[seed % 2 :: 2], _solar().to_numpy().T[seed % 2 :: 2]
+    homes = homes[homes.max(axis=1) <= _HOME_KW]
     home, roof = rng.integers(len(homes), size=len(circuit.loads)), rng.integers(len(suns), size=len(circuit.inverters))
     for minute in range(0, MINUTES, every):
         kw, pv_kw = homes[home, minute], suns[roof, minute] * circuit.supply.peak_kw
