@@ -162,6 +162,7 @@ def evaluate(
 
     remarks, workers = Remarks(), parallel.workers(str(Path(out, "report")))
     labels: list[str] = []
+    waited = find_delay([], 1.0, delay)
 
     def choose(rows: int) -> np.ndarray:
         """The rows to judge, and then those whose setpoints reach them."""
@@ -170,7 +171,7 @@ def evaluate(
         return np.r_[even_rows(rows, most), waited.rows[even_rows(rows, most)].clip(0)]
 
     with remarks.listening():
-        problem, waited = open_problem(model, band, source, reading), find_delay([], 1.0, delay)
+        problem = open_problem(model, band, source, reading)
         risk = risk_of(risk, from_sensors=not isinstance(problem, OPF) and bool(problem.sensors))
         if isinstance(problem, OPF):
             problem, blocks = reading.pose(conditions, problem)
