@@ -13,7 +13,7 @@ from sigp.solver.equations import advance
 from sigp.solver.faces import follow_the_sun, is_cornered, land
 from sigp.solver.limits import admit_broken, breaks, follow_soft, measure_limits
 from sigp.solver.newton import factor, inject, longest_move, solve
-from sigp.solver.optimality import allowed_gap, foresee_other_flows, is_optimal, margin
+from sigp.solver.optimality import allowed_gap, foresee_other_flows, is_optimal, margin, total_dual
 from sigp.solver.problem import Problem, loss_weight
 from sigp.support.compiling import in_place
 
@@ -21,6 +21,7 @@ _STIFF_EDGE = 1e8  # the weight that holds an active edge
 _LARGEST_DUAL_STEP = 1.0  # a limit that no free inverter can mend would ask for an infinite one
 _LARGEST_MARGIN = 1e-5
 _LONGEST_MOVE = 2.0  # in ratings: a longer one shows that the active set is far from right
+_DEAR = 0.3  # unless the limits' duals sum to this, clipping mends even such a move
 _LEAVING = 0.05  # a dual that would reach zero within this much more of the step leaves with the first
 _DAMPING = 0.02
 _FIRST_PROXIMITY, _LEAST_PROXIMITY = 3e-5, 1e-7  # neighbours can trade their power at next to no cost
@@ -44,7 +45,8 @@ def follow_active_set(grid: Any, problem: Problem) -> bool:
     for _ in range(_MOST_STEPS):
         allowed = allowed_gap(problem)
         problem.accuracy[0] = allowed / loss_weight(problem)
-        reach, defect = _step(grid, problem, margin(problem, allowed, _LARGEST_MARGIN), proximity, _DAMPING)
+        longest = _LONGEST_MOVE if total_dual(problem) > _DEAR * loss_weight(problem) else 1e3
+        reach, defect = _step(grid, problem, margin(problem, allowed, _LARGEST_MARGIN), proximity, _DAMPING, longest)
         if not reach >= 0:
             break
         broken = breaks(problem.quantities, problem.quantities.bound, 0.0)
@@ -66,7 +68,7 @@ def polish(grid: Any, problem: Problem) -> bool:
     sound = advance(grid, problem, 0.0, 0.0)
     measure_limits(problem)
     for _ in range(5 * _MOST_STEPS * sound):
-        reach, defect = _step(grid, problem, 0.0, proximity, 1e-9)
+        reach, defect = _step(grid, problem, 0.0, proximity, 1e-9, _LONGEST_MOVE)
         if reach != reach:
             break
         moved = longest_move(problem) + defect + 1 - reach
@@ -80,7 +82,9 @@ def polish(grid: Any, problem: Problem) -> bool:
 
 
 @in_place
-def _step(grid: Any, problem: Problem, inside: float, proximity: float, damping: float) -> tuple[float, float]:
+def _step(
+    grid: Any, problem: Problem, inside: float, proximity: float, damping: float, longest: float
+) -> tuple[float, float]:
     """Returns how much of the step was taken, and about what gap the faces leave.
 
     The first is negative if the step is too long to take, and NaN if the voltages collapse.
@@ -90,7 +94,7 @@ def _step(grid: Any, problem: Problem, inside: float, proximity: float, damping:
     hold_active(problem, inside, _STIFF_EDGE)
     factor(grid, problem, proximity, damping)
     solve(grid, problem)
-    if not longest_move(problem) < _LONGEST_MOVE:
+    if not longest_move(problem) < longest:
         return -1.0, np.nan
     reach = _revise_duals(problem)
     add_multiple(reach, inverters.step_p, inverters.p)

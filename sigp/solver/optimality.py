@@ -39,12 +39,18 @@ def curtailed(problem: Problem) -> float:
 
 
 @in_place
-def margin(problem: Problem, allowed: float, largest: float) -> float:
-    """From how far inside the limits are aimed at: as far as a fifth of the allowed gap pays for."""
+def total_dual(problem: Problem) -> float:
+    """Of the limits; never quite zero."""
     total, constraints = 1e-12, problem.constraints
     for j in range(constraints.edges, constraints.count[0]):
         total += constraints.dual[j]
-    return max(min(0.2 * allowed / total, largest), problem.objective[CURTAILMENT] * _RELAXED_MARGIN)
+    return total
+
+
+@in_place
+def margin(problem: Problem, allowed: float, largest: float) -> float:
+    """From how far inside the limits are aimed at: as far as a fifth of the allowed gap pays for."""
+    return max(min(0.2 * allowed / total_dual(problem), largest), problem.objective[CURTAILMENT] * _RELAXED_MARGIN)
 
 
 @in_place
