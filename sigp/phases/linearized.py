@@ -39,7 +39,7 @@ def solve_linearized(network: Network, posed: Posed, theta: np.ndarray) -> np.nd
     )
     bounds = posed.limited.bounds().reshape(2, -1)
     bounds[:, :-1] = np.sign(bounds[:, :-1]) * np.sqrt(abs(bounds[:, :-1]))
-    room = (bounds - [values, -values]).ravel()
+    room = np.where(posed.limited.eager, bounds - [values, -values], np.inf).ravel()
 
     edges, each = capability.edges(), eye_array(2 * count, format="csr")
     p, q = each[:count], each[count:]
@@ -52,7 +52,9 @@ def solve_linearized(network: Network, posed: Posed, theta: np.ndarray) -> np.nd
     curvature = block_diag([as_real(admittance + admittance.conj().T), 0 * each])
     cones = [clarabel.ZeroConeT(2 * nodes), clarabel.NonnegativeConeT(matrix.shape[0] - 2 * nodes - 3 * count)]
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
+    settings.verbose, settings.max_threads, settings.max_iter = False, 1, 50
+    settings.iterative_refinement_enable, settings.direct_solve_method = False, "qdldl"
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-7
     answer = clarabel.DefaultSolver(
         csc_matrix(triu(curvature)),
         np.r_[-export[:nodes].real, export[:nodes].imag, 0 * start],

@@ -154,7 +154,7 @@ def _predict_and_correct(
         total_size += 2 * state.size[j] * state.unit[j]
         state.slack_aim[j] = state.violation_aim[j] = 0.0
     for j in range(constraints.edges, count):
-        weight[j] /= 1 + weight[j] / problem.quantities.stiffest
+        weight[j] /= 1 + weight[j] / (problem.quantities.stiffest * max(3 * dual[j], 1.0))  # so a dear one can grow
     follow_soft(constraints)
     factor(grid, problem, proximity, damping)
     reach, dual_reach = _direction(grid, problem)

@@ -66,7 +66,7 @@ def _begin(grid: Any, problem: Problem, setpoints: np.ndarray, uncontrolled: boo
     clear(problem.quantities.witness)
     problem.burning[0] = problem.effort[0] = 0
     enforce_limits(problem)
-    problem.totals[LOSSES] = 0.01
+    problem.totals[LOSSES], problem.objective[LOSSES] = 0.01, 0.0
     for i in range(count):
         p, q = setpoints[i] / inverters.rating_kva[i], setpoints[count + i] / inverters.rating_kva[i]
         inverters.p[i], inverters.q[i] = (1.0, 0.0) if uncontrolled or not abs(p + q) >= 0 else (p, q)
