@@ -25,7 +25,7 @@ from sigp.solver.sensitivity import active_limits, differentiate, edge_duals
 from sigp.solver.stepping import Solver
 
 _SEARCH_GAP = 1e-4  # of the losses: where the search stops, and the polish begins
-_TYPICAL_RESISTANCE = 0.01  # in per unit, of the inverters' total rating
+_TYPICAL_CURVATURE = 1e-3  # of the losses in an inverter's power, in per unit of its own rating
 _FLAT = "The search did not settle to rounding error, as where the optimum is flat, so there is no derivative."
 _AT_KINK = "Some devices lie at a kink of their voltage law. The derivatives round it off."
 
@@ -42,7 +42,7 @@ class CircuitPhysics:
 
     def solver(self, gap_share: float, in_service: np.ndarray | float, *, exact: bool = False) -> Solver:
         rating = self._circuit.rating_kva
-        tie_cost = TIE_COST * _TYPICAL_RESISTANCE * rating.sum() / rating
+        tie_cost = TIE_COST * _TYPICAL_CURVATURE * rating.sum() / rating
         problem = pose(self._circuit, self._limited, tie_cost, gap_share, in_service, exact=exact)
         return Solver(
             build_state(self._reduced.network, self._gauges, exact=exact), problem, self._limited, self._circuit

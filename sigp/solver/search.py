@@ -51,7 +51,8 @@ def decide(grid: Any, problem: Problem, theta: np.ndarray, setpoints: np.ndarray
     for j in range(2 * count):
         setpoints[j] = (inverters.injection[j] - inverters.held[j]) * base
     for i in range(count):
-        setpoints[i] = min(setpoints[i], pv_kw[i])  # not even rounding may ask for more than there is
+        if setpoints[i] > (1 - 1e-14) * pv_kw[i]:  # rounding neither curtails, nor asks for more than there is
+            setpoints[i] = pv_kw[i]
     low, high = np.inf, 0.0
     for r in quantities.outlets:
         low, high = min(low, quantities.value[r]), max(high, quantities.value[r])

@@ -57,7 +57,7 @@ def respond(grid: Any, problem: Problem, theta: np.ndarray, first: int, proximit
         clear(slopes[row])
         read_response(grid, problem, theta, slopes[row])
         for i in range(count):
-            top, by_solar = inverters.first[i] + TOP, inverters.pv[i] <= inverters.shape.p_max[i]
+            top, by_solar = inverters.first[i] + TOP, inverters.pv[i] < (1 - 1e-14) * inverters.shape.p_max[i]
             slopes[row, problem.first_solar + i] = -constraints.weight[top] * constraints.change[top] * by_solar
             slopes[row, problem.first_solar + i] /= problem.base_kva
     return True
