@@ -5,7 +5,6 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -55,32 +54,32 @@ def passes(circuit: Any, day: np.ndarray, table: pd.DataFrame) -> Figures:
 
 
 def race(folder: Path, every: int) -> Figures:
-    """OpenDSS gets the step and the tolerance with which it is fastest, on some minutes at noon, at that accuracy."""
+    """OpenDSS gets the step with which it is fastest, on some minutes at noon, at that accuracy."""
     circuit = sigp.read_feeder(folder / "circuit.dss", phases=True)
     day = sigp.read_conditions(folder / "day2.csv", circuit).to_numpy()[::every]
     table = sigp.read_curves(folder / "curves.csv", circuit)
     outlets = [circuit.voltage_names.index(f"v_pu:{it.name}") for it in circuit.outlets]
     ours = sigp.power_flow(circuit, day, curves=table).v_pu[:, outlets]
 
-    def opendss(rows: slice, settings: tuple[float, float]) -> tuple[float, float]:
+    def opendss(rows: slice, step: float) -> tuple[float, float]:
         judge = CurveJudge(folder / "circuit.dss", circuit)
-        judge.follow(table, *settings)
+        judge.follow(table, step, AGREEMENT_PU)
         v_pu, seconds = zip(*map(judge.settle, day[rows]), strict=True)
         return 1e3 * np.mean(seconds), abs(v_pu - ours[rows]).max()
 
     noon = slice(len(day) // 2, len(day) // 2 + 3)
-    tried = {it: opendss(noon, it) for it in product((0.1, 0.2, 0.3, 0.5, 0.7), (1e-4, 1e-5))}
-    for settings in sorted((it for it in tried if tried[it][1] < AGREEMENT_PU), key=tried.__getitem__):
-        milliseconds, difference = opendss(slice(None), settings)
+    tried = {it: opendss(noon, it) for it in (0.05, 0.1, 0.2, 0.5)}
+    for step in sorted((it for it in tried if tried[it][1] < AGREEMENT_PU), key=tried.__getitem__):
+        milliseconds, difference = opendss(slice(None), step)
         if difference < AGREEMENT_PU:
             break
     figures = passes(circuit, day, table)
     return figures | {
-        "OpenDSS's step and tolerance": str(settings),
+        "OpenDSS's step": step,
         "OpenDSS (ms an instant)": milliseconds,
         "OpenDSS / power_flow": milliseconds / figures[_FLOW],
         "largest difference (pu)": difference,
-        "with steps of 0.05, OpenDSS / power_flow": opendss(slice(None, None, 30), (0.05, 1e-5))[0] / figures[_FLOW],
+        "with steps of 0.05, OpenDSS / power_flow": opendss(slice(None, None, 4), 0.05)[0] / figures[_FLOW],
     }
 
 
@@ -88,7 +87,7 @@ def town(streets: int) -> Figures:
     with tempfile.TemporaryDirectory() as folder:
         (script := Path(folder, "town.dss")).write_text(runpy.run_path(str(writer_path()))["town"](streets))
         circuit = sigp.read_feeder(script, phases=True)
-    return passes(circuit, np.array([*traces.homes_day(circuit, 0, 30)]), sigp.read_curves("ieee1547", circuit))
+    return passes(circuit, np.array([*traces.homes_day(circuit, 0, 60)]), sigp.read_curves("ieee1547", circuit))
 
 
 def draw(folder: Path) -> None:
@@ -108,7 +107,7 @@ def draw(folder: Path) -> None:
     drawing.save(figure, numbers, drawing.FIGURES / "curves")
 
 
-def main(every: int = 1, streets: str = "10,100", picture: bool = False) -> None:
+def main(every: int = 15, streets: str = "10,100", picture: bool = False) -> None:
     """The race is on a day's instants `every` so many minutes."""
     if not (writer_path().is_file() and traces.is_measured()):
         print("The circuits and the measured days are not under SIGP_DATA.")

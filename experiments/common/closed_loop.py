@@ -79,17 +79,8 @@ def uncontrolled(feeder: Any, theta: np.ndarray) -> np.ndarray:
 
 def volt_var(feeder: Any, theta: np.ndarray) -> np.ndarray:
     """Where IEEE 1547's default curve of category B and the power flow agree. Reactive power has priority."""
-    rating, setpoints, moving = feeder.rating_kva, uncontrolled(feeder, theta), np.arange(len(theta))
-    p, q = np.hsplit(setpoints, 2)
-    for _ in range(200):
-        v_pu = sigp.power_flow(feeder, theta[moving], setpoints[moving]).v_pu
-        seen = np.column_stack([v_pu[:, list(it)].mean(axis=1) for it in feeder.terminals])
-        change = rating * np.interp(seen, (0.92, 0.98, 1.02, 1.08), (0.44, 0, 0, -0.44)) - q[moving]
-        q[moving] += 0.5 * change
-        p[:] = np.minimum(theta[:, feeder.solar], np.sqrt(rating**2 - q**2))
-        if not len(moving := moving[(abs(change) > 1e-4 * rating).any(axis=1)]):
-            return setpoints
-    raise RuntimeError("The volt-var curves do not settle.")
+    table = sigp.read_curves("ieee1547", feeder).drop(columns=["vw1_pu", "vw2_pu", "p1_kw", "p2_kw"])
+    return sigp.power_flow(feeder, theta, curves=table).setpoints
 
 
 def measure(flow: sigp.PowerFlow, quantity: str) -> float:

@@ -15,7 +15,7 @@ from sigp.numerics.blocks import BLOCK, factorize, substitute
 from sigp.numerics.vectors import clear, copy
 from sigp.phases.duals import Duals, converge_duals, empty_duals, linearize_ports
 from sigp.phases.flow.conversion import per_unit
-from sigp.phases.flow.laws import ACTIVE, REACTIVE, factor
+from sigp.phases.flow.laws import ACTIVE, REACTIVE, factor, has_jumps
 from sigp.phases.flow.network import Network
 from sigp.phases.flow.sparse import Rows, add_row, link_between, row_times
 from sigp.phases.flow.sweeps import (
@@ -52,6 +52,7 @@ class Phases(Struct):
         pinned: The nodes that stand for the common voltage of a part without a ground.
         step: Four entries for each node.
         scratch: Two blocks.
+        jumps: Whether any device's power jumps with its voltage.
         state_size: The real and imaginary parts of the voltages.
     """
 
@@ -67,6 +68,7 @@ class Phases(Struct):
     pinned: np.ndarray
     step: np.ndarray
     scratch: np.ndarray
+    jumps: int
     state_size: int
 
 
@@ -91,6 +93,7 @@ def build_phases(circuit: Circuit, watched: np.ndarray) -> Phases:
         pinned=np.zeros(nodes, bool),
         step=np.zeros(4 * (nodes + 2)),
         scratch=np.zeros(2 * BLOCK),
+        jumps=has_jumps(network.laws),
         state_size=2 * nodes,
     )
 
@@ -115,7 +118,7 @@ def _across(grid: Phases, d: int) -> complex:
 @equations.solve_flow.answer(Phases)
 def _solve_flow(grid: Phases, setpoints: np.ndarray, tolerance: float, hold_jumps: bool, readings: np.ndarray) -> bool:
     set_injections(grid.network, grid.flow, setpoints)
-    sound = converge(grid.network, grid.flow, tolerance, np.nan if hold_jumps else 0.0)
+    sound = converge(grid.network, grid.flow, tolerance, np.nan if hold_jumps and grid.jumps else 0.0)
     if not sound:
         copy(grid.flow.idle, grid.flow.voltage)
     for i in range(len(readings)):

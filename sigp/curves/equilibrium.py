@@ -27,6 +27,7 @@ _SOLVED, _ROUNDING = 1e-11, 1e-8  # residuals, in per unit: one that will do, an
 _NEAR = 1e-3  # a residual from which rising slopes count
 _MOST_STEPS, _BOLD_STEPS, _STEPS_AT_JUMPS = 2000, 20, 100
 _NEWTON, _LONG = 1e12, 30.0  # lengths of time: the longest, and one past which that is taken
+_STUCK = 1e-3  # one so short that a device's power may be jumping to and fro
 _BOLD, _KEPT, _EASY = 2.0, 0.8, 0.3  # the forecast's error, over the residual before the step; under 1 it cannot cycle
 _RISE = 0.05  # in per unit: about what an inverter and its neighbours do to its voltage, at their ratings
 
@@ -104,7 +105,7 @@ def _equilibrate(grid: Any, inverters: Inverters, theta: np.ndarray, points: np.
     """From the given readings; or if their flow does not exist, from the curves' high ends or their low ones."""
     room, count = inverters.by_inverter, len(readings)
     residual, step, trial, after = room[0], room[1], room[2], room[3]
-    sound = False
+    sound = hold_jumps = False
     for attempt in range(3):
         for i in range(count if attempt else 0):
             readings[i] = 1.2 if attempt == 1 else 0.8
@@ -117,7 +118,7 @@ def _equilibrate(grid: Any, inverters: Inverters, theta: np.ndarray, points: np.
         _find_step(grid, inverters, t, rising, residual, step)
         for i in range(count):
             trial[i] = _cut_short(inverters, theta, points, t, i, readings[i], step[i])
-        tolerance, hold_jumps = max(min(1e-4 * size, 1e-3 * size * size), TOLERANCE), steps >= _STEPS_AT_JUMPS
+        tolerance = max(min(1e-4 * size, 1e-3 * size * size), TOLERANCE)
         sound = _find_residual(grid, inverters, theta, points, trial, tolerance, hold_jumps, after)
         error = largest = 0.0
         for i in range(count):
@@ -137,6 +138,7 @@ def _equilibrate(grid: Any, inverters: Inverters, theta: np.ndarray, points: np.
             size = max(np.sqrt(dot(residual, residual)), _SOLVED)
         else:
             length = min(length / 4, 1.0)
+            hold_jumps |= length < _STUCK or steps >= _STEPS_AT_JUMPS
             sound = _find_residual(grid, inverters, theta, points, readings, tolerance, hold_jumps, residual)
             if not sound or length < _SOLVED:  # the curves lead past the end of the flow
                 return False

@@ -86,6 +86,15 @@ def test_and_on_the_weakest_circuit():
         assert abs(flow.setpoints - wanted).max() < 4e-3
 
 
+def test_and_where_the_power_of_loads_jumps(tmp_path):
+    for seed in range(4):
+        script = write_script(tmp_path, seed, models=(3, 4, 6))
+        script.write_text(f"{script.read_text()}\nbatchedit load..* vminpu=0.99 vmaxpu=1.02")
+        circuit = sigp.read_feeder(script, phases=True)
+        theta = sunny(circuit, *np.linspace(0, 1, 60))
+        assert sigp.power_flow(circuit, theta, curves=table_of(circuit, NARROW)).converged.all()
+
+
 def line(x_ohm, **more):
     """An inverter behind a reactance, and one that is next to the substation."""
     columns = {"bus": ["s", "far", "near"], "parent": ["", "s", "s"], "kv": 0.4, "r_ohm": [0, 0.01, 0.01]}
