@@ -149,7 +149,7 @@ def test_too_many_sensors_or_samples_are_refused_before_learning(opf, days, mode
     monkeypatch.setattr(sensors, "MAX_SENSORS", 4)
     monkeypatch.setattr(settings, "MAX_SAMPLES", len(model.theta) + 1)
     forbid(placement, "learn_history")
-    forbid(model_module, "label")
+    forbid(model_module, "label_rows")
     with pytest.raises(sigp.InputError, match="5 sensors; a model takes 4"):
         sigp.place_sensors(opf, days[0], 3)
     with pytest.raises(sigp.InputError, match="samples"):
