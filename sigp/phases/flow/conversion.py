@@ -210,7 +210,10 @@ def _weak_ports(circuit: Circuit, network: Network) -> np.ndarray:
     ends, matrix = incidence(network), own_admittance(circuit, network)
     held = matrix + ends @ diags_array(_PROBE * drawn) @ ends.T + 1e-12 * eye_array(matrix.shape[0])
     factors, impedance = splu(held.tocsc()), np.zeros(len(drawn))
-    for j in np.flatnonzero(drawn):  # one by one: a block would wake BLAS's threads for every small supernode
+    # Currents in all ports at once, at random angles, move each about as far as its own alone would, or further.
+    currents = np.sqrt(drawn) * np.exp(2j * np.pi * np.random.default_rng(0).random((12, len(drawn))))
+    moved = np.max([abs(ends.T @ factors.solve(ends @ it)) for it in currents], axis=0) * np.sqrt(drawn)
+    for j in np.flatnonzero(moved > 0.3 * _WEAKLY_HELD):  # one by one: a block would wake BLAS's threads
         unit = np.zeros(matrix.shape[0] + 1, dtype=complex)
         unit[network.ports[j]] = 1, -1
         impedance[j] = abs((unit[:-1] * factors.solve(unit[:-1])).sum())
