@@ -15,7 +15,7 @@ import typer
 from threadpoolctl import threadpool_limits
 
 import sigp
-from experiments.benchmarks.circuits import Figures
+from experiments.benchmarks.circuits import LIMITS, Figures
 from experiments.benchmarks.tools import show
 from experiments.benchmarks.town import writer_path
 from experiments.common import drawing, traces
@@ -107,6 +107,20 @@ def draw(folder: Path) -> None:
     drawing.save(figure, numbers, drawing.FIGURES / "curves")
 
 
+def in_practice(folder: Path) -> dict[str, float]:
+    """Through day 2: the controller's setpoints one minute late, and IEEE 1547's default curves."""
+    circuit = sigp.read_feeder(folder / "circuit.dss", phases=True)
+    day = sigp.read_conditions(folder / "day2.csv", circuit)
+    metrics = sigp.evaluate(sigp.OPF(circuit, *LIMITS[folder.name]), day, curves="ieee1547").metrics
+    figures = {}
+    for name in ("late", "curves"):
+        it = metrics["strategies"][name]
+        figures[f"{name}: over a limit (%)"] = it["violating_percent"]
+        figures[f"{name}: extra import (% of losses)"] = it["extra_import_percent"]
+        figures[f"{name}: extra import (% of solar)"] = 100 * it["extra_import_kwh"] / metrics["solar_kwh"]
+    return figures
+
+
 def main(every: int = 15, streets: str = "10,100", picture: bool = False) -> None:
     """The race is on a day's instants `every` so many minutes."""
     if not (writer_path().is_file() and traces.is_measured()):
@@ -119,6 +133,7 @@ def main(every: int = 15, streets: str = "10,100", picture: bool = False) -> Non
         draw(cases / "european-lv")
     with threadpool_limits(1):
         show("A day", {name: race(cases / name, every) for name in ("ieee123-phases", "european-lv")})
+        show("In practice", {name: in_practice(cases / name) for name in LIMITS})
         show("Streets", {it: town(it) for it in map(int, streets.split(","))})
 
 
