@@ -11,6 +11,7 @@ from sigp.grid.bundled import bundled_circuit
 from sigp.grid.profiles import synthetic_conditions
 from sigp.opf.batch import Progress
 from sigp.opf.opf import OPF
+from sigp.opf.powerflow import volt_var
 from sigp.report.evaluation import evaluate
 from sigp.report.metrics import relative_error
 from sigp.report.plots import plot_setpoints
@@ -38,7 +39,7 @@ def run_demo(folder: Path, progress: Progress) -> tuple[list[Score], dict[str, A
         for day in (1, 2)
     )
     with ProcessPoolExecutor(1) as other_core:
-        other_core.submit(_compile_controller, opf)
+        other_core.submit(volt_var, opf.feeder, seen.to_numpy()[0])  # which leaves its code in the cache for this one
         progress("Compiling (first run only)", 0, 1)
         model = train(opf, seen, progress=progress)
         rivals = {name: train(opf, seen, method=it, select="even", progress=progress) for name, it in _RIVALS.items()}
@@ -62,8 +63,3 @@ def run_demo(folder: Path, progress: Progress) -> tuple[list[Score], dict[str, A
         figures = evaluation.metrics["strategies"][strategy]
         scores.append(Score(name, figures["reactive_error_percent"], figures["median_latency_us"]))
     return scores, evaluation.metrics
-
-
-def _compile_controller(opf: OPF) -> None:
-    """Leave the real-time loop in the cache of compiled code, for another process to load."""
-    opf.physics.solver(0.0, np.ones(len(opf.feeder.inverters), dtype=bool))
