@@ -60,7 +60,7 @@ class Exact:
             if verdict == CERTIFIED and gap_kw < _PROVEN * network.base_kva and not doubted and self._is_regular():
                 return Optimum("optimal", point_of(self.search), gap_kw / network.base_kva, searched=True)
             if verdict <= SOLVED:
-                cone = self.cone(self.search.problem.objective[LOSSES])
+                cone = self.cone(self.search.problem.objective[LOSSES] or TIE_COST)
                 # An interior point shares a dual among limits that repeat each other, which can give it a derivative.
                 if (found := cone.solve_from(per_unit, point_of(self.search))) and found.factor:
                     return (cone.on_cap(found) if self._bounds.capped else None) or found

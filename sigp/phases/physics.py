@@ -25,7 +25,7 @@ from sigp.solver.sensitivity import active_limits, differentiate, edge_duals
 from sigp.solver.stepping import Solver
 
 _SEARCH_GAP = 1e-4  # of the losses: where the search stops, and the polish begins
-_TYPICAL_CURVATURE = 1e-3  # of the losses in an inverter's power, in per unit of its own rating
+_TYPICAL_CURVATURE = 0.01  # of the losses in an inverter's power, in per unit of its own rating
 _FLAT = "The search did not settle to rounding error, as where the optimum is flat, so there is no derivative."
 _AT_KINK = "Some devices lie at a kink of their voltage law. The derivatives round it off."
 

@@ -24,7 +24,7 @@ _LONGEST_MOVE = 2.0  # in ratings: a longer one shows that the active set is far
 _DEAR = 0.3  # unless the limits' duals sum to this, clipping mends even such a move
 _LEAVING = 0.05  # a dual that would reach zero within this much more of the step leaves with the first
 _DAMPING = 0.02
-_FIRST_PROXIMITY, _LEAST_PROXIMITY = 3e-5, 1e-7  # neighbours can trade their power at next to no cost
+_FIRST_PROXIMITY, _LEAST_PROXIMITY = 3e-5, 3e-8  # neighbours can trade their power at next to no cost
 _MOST_STEPS = 8
 _ROUNDING = 1e-12
 

@@ -221,6 +221,7 @@ class Problem(Struct):
         share: The gap that is allowed, as a share of the losses.
         floor: A gap that is always allowed.
         exact: Whether to go on to rounding error, with the ties broken.
+        loss_tie: The weight of the losses that does so. Only behind a limit on a flow is burning power free.
         base_kva: The base of power.
         first_solar: Where theta's solar starts.
     """
@@ -240,6 +241,7 @@ class Problem(Struct):
     share: float
     floor: float
     exact: int
+    loss_tie: float
     base_kva: float
     first_solar: int
 
@@ -268,6 +270,7 @@ def pose(
         share=float(share),
         floor=GAP_FLOOR_KW / base * (0.01 if exact else 1.0),
         exact=int(exact),
+        loss_tie=TIE_COST * bool(exact and (len(limited.branch) or limited.export_kw < np.inf)),
         base_kva=base,
         first_solar=grid.solar.start,
     )

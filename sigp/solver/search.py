@@ -13,7 +13,7 @@ from sigp.solver.interior import LOST, REFUTED, STATIONARY, keep_active, walk_in
 from sigp.solver.limits import breaks, drop_idle, measure_limits
 from sigp.solver.newton import inject
 from sigp.solver.optimality import FINEST, allowed_gap, curtailed, duality_gap, is_feasible
-from sigp.solver.problem import CURTAILMENT, IMPORT, LOSSES, NEAR_ENOUGH, TIE_COST, UNDER_CAP, Problem
+from sigp.solver.problem import CURTAILMENT, IMPORT, LOSSES, NEAR_ENOUGH, UNDER_CAP, Problem
 from sigp.solver.relaxing import enforce_limits, is_hopeless, keep_witness, relax_limits, retreat
 from sigp.support.compiling import in_place
 
@@ -88,7 +88,7 @@ def _optimize(grid: Any, problem: Problem, theta: np.ndarray) -> tuple[int, floa
     enforce_limits(problem)
     # Under a cap on export, the first attempt weighs the losses firmly. It counts only if it reaches the cap.
     for attempt in range(int(not _must_curtail(grid, problem)), 2):
-        problem.objective[LOSSES] = TIE_COST * problem.exact if attempt else UNDER_CAP
+        problem.objective[LOSSES] = problem.loss_tie if attempt else UNDER_CAP
         ending = _search(grid, problem, False)
         allowed = 0.99 * allowed_gap(problem)  # the optimum's losses may be a little lower
         if ending == REFUTED or (ending == STATIONARY and _above_cap(problem, allowed) <= allowed):

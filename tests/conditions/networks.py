@@ -2,6 +2,8 @@
 
 import pandas as pd
 
+import sigp
+
 WIDE = "vminpu=.5 vmaxpu=1.5"
 STREET = f"""new circuit.c basekv=.4 pu=1.01 bus1=bar mvasc3=20 mvasc1=20
 new line.a bus1=bar bus2=mid r1=.3 x1=.2 r0=.3 x0=.2 c1=0 c0=0 length=.3 units=km
@@ -15,6 +17,12 @@ set voltagebases=[.4]
 calcvoltagebases
 """
 EXTRA = ["source_pu", "gen_kw:mid", "gen_kvar:mid", "gen_kw:end"]
+
+
+def read_street(script, phases):
+    """The tests' loads are the loads alone, so a balanced equivalent is told that its generator is not among them."""
+    grid = sigp.read_feeder(script, phases=phases)
+    return grid if phases else sigp.read_feeder(grid.to_frame().drop(columns="netted_kw"))
 
 
 def street(folder, more=""):

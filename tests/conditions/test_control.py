@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import sigp
-from tests.conditions.networks import EXTRA, instants, street
+from tests.conditions.networks import EXTRA, instants, read_street, street
 
 pytestmark = pytest.mark.filterwarnings("ignore::sigp.errors.SigpNote")
 
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sigp.errors.SigpNote")
 @pytest.fixture(scope="module")
 def grids(tmp_path_factory):
     script = street(tmp_path_factory.mktemp("street"))
-    return [sigp.read_feeder(script, phases=it) for it in (False, True)]
+    return [read_street(script, it) for it in (False, True)]
 
 
 def day(grid, seed):
@@ -57,7 +57,8 @@ def test_a_model_learns_them_and_its_files_keep_them(grids, phases, tmp_path):
 
 
 def test_the_commands_take_them_and_a_model_refuses_what_it_never_saw(run, grids, tmp_path):
-    rows, script = day(grids[0], 1), street(tmp_path)
+    rows, script = day(grids[0], 1), tmp_path / "feeder.csv"
+    sigp.write_feeder(grids[0], script)
     rows.to_csv("day.csv")
     rows.drop(columns="source_pu").to_csv("less.csv")
     run("solve", script, "day.csv", "--out", "exact.csv")

@@ -7,7 +7,7 @@ import pytest
 
 import sigp
 from sigp.formats.opendss.script.engine import converge, run_script
-from tests.conditions.networks import EXTRA, instants, street
+from tests.conditions.networks import EXTRA, instants, read_street, street
 
 pytestmark = pytest.mark.filterwarnings("ignore::sigp.errors.SigpNote")
 both_models = pytest.mark.parametrize("phases", [False, True], ids=["balanced", "phases"])
@@ -31,7 +31,7 @@ def by_opendss(script, row):
 
 @both_models
 def test_the_flow_is_that_of_opendss(tmp_path, phases):
-    grid = sigp.read_feeder(script := street(tmp_path), phases=phases)
+    grid = read_street(script := street(tmp_path), phases)
     flow = sigp.power_flow(grid, rows := instants(grid))
     v_pu, import_kw = np.array([by_opendss(script, row) for _, row in rows.iterrows()]).T
     assert flow.v_pu[:, -1] == pytest.approx(v_pu, abs=1e-7)
@@ -40,7 +40,7 @@ def test_the_flow_is_that_of_opendss(tmp_path, phases):
 
 @both_models
 def test_theta_grows_only_when_asked_and_by_the_grids_own_values(tmp_path, phases):
-    grid = sigp.read_feeder(street(tmp_path), phases=phases)
+    grid = read_street(street(tmp_path), phases)
     wider, plain = grid.with_conditions(EXTRA[::-1]), instants(grid).drop(columns=EXTRA)
     assert wider.theta_names == (*grid.theta_names, *EXTRA[::-1]) and grid.theta_names[-1] == "pv_kw:end"
     own = [0, 1, 5, 1.01] if phases else [0, 0, 0, 1.01]  # a balanced equivalent has the generator in its load
@@ -53,7 +53,7 @@ def test_theta_grows_only_when_asked_and_by_the_grids_own_values(tmp_path, phase
 
 @both_models
 def test_what_cannot_be_honoured_is_refused(tmp_path, phases):
-    grid = sigp.read_feeder(street(tmp_path), phases=phases)
+    grid = read_street(street(tmp_path), phases)
     rows = instants(grid)
     with pytest.raises(sigp.InputError, match=r'"source_pu".*with_conditions'):
         sigp.LinearizedOPF(sigp.OPF(grid)).solve(rows.iloc[0])

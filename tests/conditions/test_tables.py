@@ -5,14 +5,14 @@ import pandas as pd
 import pytest
 
 import sigp
-from tests.conditions.networks import EXTRA, instants, street
+from tests.conditions.networks import EXTRA, instants, read_street, street
 
 pytestmark = pytest.mark.filterwarnings("ignore::sigp.errors.SigpNote")
 
 
 @pytest.fixture(scope="module", params=[False, True], ids=["balanced", "phases"])
 def grid(request, tmp_path_factory):
-    return sigp.read_feeder(street(tmp_path_factory.mktemp("street")), phases=request.param)
+    return read_street(street(tmp_path_factory.mktemp("street")), request.param)
 
 
 def long_form(rows):
