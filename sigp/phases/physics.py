@@ -26,7 +26,8 @@ from sigp.solver.stepping import Solver
 
 _SEARCH_GAP = 1e-4  # of the losses: where the search stops, and the polish begins
 _TYPICAL_CURVATURE = 0.01  # of the losses in an inverter's power, in per unit of its own rating
-_FLAT = "The search did not settle to rounding error, as where the optimum is flat, so there is no derivative."
+_SOFTER = (0.1, 1e-3, 1e-4)
+_FLAT = "The optimum is too flat to be polished, so it has no derivative."
 _AT_KINK = "Some devices lie at a kink of their voltage law. The derivatives round it off."
 
 
@@ -40,17 +41,17 @@ class CircuitPhysics:
         self._gauges, self._limited = self._posed = pose_limits(circuit, self._reduced, limits)
         self._located: dict[tuple[str, ...], Targets] = {}
 
-    def solver(self, gap_share: float, in_service: np.ndarray | float, *, exact: bool = False) -> Solver:
-        rating = self._circuit.rating_kva
+    def solver(self, gap_share: float, in_service: np.ndarray | float, softer: float = 0.0) -> Solver:
+        """With `softer`, an exact one, which holds limits by that share of the stiffest weight."""
+        rating, exact = self._circuit.rating_kva, bool(softer)
         tie_cost = TIE_COST * _TYPICAL_CURVATURE * rating.sum() / rating
-        problem = pose(self._circuit, self._limited, tie_cost, gap_share, in_service, exact=exact)
-        return Solver(
-            build_state(self._reduced.network, self._gauges, exact=exact), problem, self._limited, self._circuit
-        )
+        limited = self._limited._replace(stiffest=self._limited.stiffest * (softer or 1.0))
+        problem = pose(self._circuit, limited, tie_cost, gap_share, in_service, exact=exact)
+        return Solver(build_state(self._reduced.network, self._gauges, exact=exact), problem, limited, self._circuit)
 
     @cached_property
     def _exact(self) -> Solver:
-        return self.solver(_SEARCH_GAP, 1.0, exact=True)
+        return self.solver(_SEARCH_GAP, 1.0, 1.0)
 
     def prepare(self) -> None:
         self._exact  # noqa: B018
@@ -59,19 +60,23 @@ class CircuitPhysics:
         return Reader(self._circuit, self._reduced, sensors)
 
     def solve(self, theta: np.ndarray, targets: tuple[str, ...] | None, jacobian: bool) -> Solution:
-        names, converged = self._circuit.setpoint_names if targets is None else targets, self._exact.problem.converged
+        """Where the optimum is very flat, stiff limits drown its curvature in rounding error. Softer ones may not."""
+        names = self._circuit.setpoint_names if targets is None else targets
         if names not in self._located:
             self._located[names] = Targets.locate(names, self._circuit)
-        setpoints, (verdict, _, gap_kw, *_) = self._exact.afresh(theta)
-        flow, note = solve_flow(self._circuit, theta, setpoints), "" if converged else _FLAT
-        multipliers = {name: it if converged else it * np.nan for name, it in self._multipliers().items()}
-        derivatives = self._derivatives(theta, self._located[names]) if jacobian and converged else None
-        if jacobian and converged:
-            note = (
-                _AT_KINK * bool(self._exact.grid.kinks.tilt.any())
-                if derivatives
-                else "The optimum has no single derivative."
-            )
+        first = self._solve(self._exact, theta, names, jacobian)
+        for softer in _SOFTER if first.note == _FLAT else ():
+            again = self._solve(self.solver(_SEARCH_GAP, 1.0, softer), theta, names, jacobian)
+            if again.note != _FLAT and again.status in (first.status, "optimal"):
+                return again
+        return first
+
+    def _solve(self, solver: Solver, theta: np.ndarray, names: tuple[str, ...], jacobian: bool) -> Solution:
+        setpoints, (verdict, _, gap_kw, *_) = solver.afresh(theta)
+        flow, converged = solve_flow(self._circuit, theta, setpoints), bool(solver.problem.converged)
+        multipliers = {name: it if converged else it * np.nan for name, it in self._multipliers(solver).items()}
+        derivatives = self._derivatives(solver, theta, self._located[names]) if jacobian and converged else None
+        note = _AT_KINK * bool(solver.grid.kinks.tilt.any()) if derivatives else _FLAT * (jacobian or not converged)
         solution = Solution(
             status="optimal" if verdict == CERTIFIED else "recovered",
             setpoints=setpoints,
@@ -96,27 +101,29 @@ class CircuitPhysics:
     def bare_solves(self, theta: np.ndarray) -> Iterator[Callable[[], object]]:
         return (partial(self._exact.afresh, row) for row in theta)
 
-    def _derivatives(self, theta: np.ndarray, targets: Targets) -> tuple[np.ndarray, np.ndarray] | None:
+    def _derivatives(self, solver: Solver, theta: np.ndarray, targets: Targets) -> tuple[np.ndarray, np.ndarray] | None:
         """The setpoints' and the targets'."""
-        state, own = self._exact.grid, targets.is_setpoint
+        state, own = solver.grid, targets.is_setpoint
         if not own.all():
             others = Targets(targets.kind[~own], targets.place[~own])
             costs, direct = others.slopes(self._reduced, theta, state.flow.voltage)
+        unit = np.where(targets.kind[~own] == "v_pu", 1.0, self._limited.base_kva)  # so that each cost is about 1
 
         def set_cost(n: int) -> None:
             state.cost[:] = 0
             if n >= 0:
                 entries = slice(*costs.indptr[n : n + 2])
-                state.cost[costs.indices[entries]] = costs.data[entries]
+                state.cost[costs.indices[entries]] = costs.data[entries] / unit[n]
 
-        if (found := differentiate(self._exact, theta, int((~own).sum()), set_cost)) is None:
+        if (found := differentiate(solver, theta, int((~own).sum()), set_cost)) is None:
             return None
+        of_flow = 0 if own.all() else unit[:, None] * found[1] + direct
         sensitivities = np.empty((len(own), len(theta)))
-        sensitivities[own], sensitivities[~own] = found[0][targets.place[own]], 0 if own.all() else found[1] + direct
+        sensitivities[own], sensitivities[~own] = found[0][targets.place[own]], of_flow
         return found[0], sensitivities
 
-    def _multipliers(self) -> dict[str, np.ndarray]:
-        circuit, limited, problem, state = self._circuit, self._limited, self._exact.problem, self._exact.grid
+    def _multipliers(self, solver: Solver) -> dict[str, np.ndarray]:
+        circuit, limited, problem, state = self._circuit, self._limited, solver.problem, solver.grid
         voltages, base, dual = len(limited.low_pu), limited.base_kva, np.zeros(len(problem.quantities.stated))
         np.put(dual, *active_limits(problem))
         upper, lower = dual.reshape(2, -1)

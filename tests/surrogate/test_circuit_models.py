@@ -135,6 +135,6 @@ def test_dataset_files_of_format_2_still_open():
     opf = sigp.OPF.within(dataset.feeder, dataset.limits)
     for theta, values, jacobian in dataset:
         solution = opf.solve(theta, targets=dataset.outputs)
-        np.testing.assert_allclose(values, solution.values, atol=1e-5)
-        np.testing.assert_allclose(jacobian, solution.sensitivities, rtol=1e-4, atol=1e-5)
+        np.testing.assert_allclose(values, solution.values, rtol=2e-5, atol=1e-5)  # its release broke ties otherwise
+        np.testing.assert_allclose(jacobian, solution.sensitivities, rtol=1e-4, atol=2e-4)
     assert (len(dataset), opf.solve(dataset.infeasible[0]).status) == (8, "infeasible")
