@@ -6,7 +6,7 @@ from sigp.balanced import riccati, sweeps
 from sigp.balanced.certificate import concavity
 from sigp.balanced.duals import converge_duals, empty_duals, reset_duals
 from sigp.balanced.factors import RESIDUAL, WIDTH, get
-from sigp.balanced.limits import Bounds, list_limits, weigh
+from sigp.balanced.limits import Bounds, add_row_dual, list_limits, weigh
 from sigp.balanced.network import Network
 from sigp.balanced.riccati import Tree, loss_price
 from sigp.balanced.ties import tie_break
@@ -116,13 +116,8 @@ def _solve_duals(tree: Tree, problem: Problem, tolerance: float) -> float:
         k = constraints.row[j] - buses
         if k < 0:
             duals.on_voltage[constraints.row[j]] += constraints.sign[j] * constraints.dual[j]
-            continue
-        n, dual = rows.line[k], constraints.dual[j] * rows.scale[k]
-        duals.on_active[n] += dual * rows.weights[k, 0]
-        duals.on_reactive[n] += dual * rows.weights[k, 1]
-        duals.on_current[n] += dual * rows.weights[k, 2]
-        duals.on_voltage[network.parent[n]] += dual * rows.weights[k, 3]
-        duals.on_voltage[n] += dual * rows.weights[k, 4]
+        else:
+            add_row_dual(network, rows, k, constraints.dual[j], duals)
     change = converge_duals(network, tree.flow, duals, tolerance)
     for i, n in enumerate(network.inverter_bus):
         problem.inverters.price_p[i], problem.inverters.price_q[i] = duals.alpha[n], duals.beta[n]

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sigp.balanced.duals import Duals
 from sigp.balanced.network import Network, base_amperes
 from sigp.grid.feeder import Feeder
 from sigp.grid.limits import UNLIMITED_PU, Limits
@@ -129,3 +130,14 @@ def weigh(rows: Rows, k: int, P: float, Q: float, l: float, v_parent: float, v: 
     weights = rows.weights
     total = weights[k, 0] * P + weights[k, 1] * Q + weights[k, 2] * l + weights[k, 3] * v_parent + weights[k, 4] * v
     return rows.scale[k] * total
+
+
+@inlined
+def add_row_dual(network: Network, rows: Rows, k: int, dual: float, duals: Duals) -> None:
+    """The transpose of `weigh`."""
+    n, scaled = rows.line[k], dual * rows.scale[k]
+    duals.on_active[n] += scaled * rows.weights[k, 0]
+    duals.on_reactive[n] += scaled * rows.weights[k, 1]
+    duals.on_current[n] += scaled * rows.weights[k, 2]
+    duals.on_voltage[network.parent[n]] += scaled * rows.weights[k, 3]
+    duals.on_voltage[n] += scaled * rows.weights[k, 4]

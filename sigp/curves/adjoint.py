@@ -29,7 +29,8 @@ from sigp.support.compiling import in_place
 from sigp.support.structs import Struct
 
 _MOST_CORRECTIONS = 8
-_SOLVED, _ROUNDING = 1e-9, 1e-5  # of w: an error that will do, and one that may have stopped falling
+_SWEEPS, _SOLVED = 0.1, 100  # times the flow's accuracy: the sweeps' tolerance, and a relative error of w that will do
+_ROUNDING = 1e-5  # one that may have stopped falling
 
 
 class Gradients(Struct):
@@ -60,14 +61,16 @@ def _close_loop(grid: Any, inverters: Inverters, sloped: bool, of_outputs: np.nd
     clear(weights)
     last = np.inf
     for corrections in range(_MOST_CORRECTIONS):
-        if not equations.solve_duals(grid, of_outputs, weights, corrections == 0, gradient):
+        if not equations.solve_duals(
+            grid, of_outputs, weights, corrections == 0, _SWEEPS * inverters.accuracy, gradient
+        ):
             return False
         add_multiple(1.0, own, gradient)
         error = size = 0.0
         for i in range(count if sloped else 0):
             residual[i] = slopes[i] * gradient[i] + slopes[count + i] * gradient[count + i] - weights[i]
             error, size = error + abs(residual[i]), size + abs(weights[i])
-        if error <= _SOLVED * size or 0.5 * last < error <= _ROUNDING * size:
+        if error <= _SOLVED * inverters.accuracy * size or 0.5 * last < error <= _ROUNDING * size:
             copy(gradient, own)
             return True
         if corrections == 0:

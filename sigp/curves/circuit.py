@@ -8,32 +8,31 @@ has the change of its voltage and then of its dual, and a real 2 by 2 block is t
 import numpy as np
 
 from sigp.curves import equations
-from sigp.curves.equations import IMPORT, LOSSES, TOTALS
+from sigp.curves.equations import EXPORT, IMPORT, LOSSES, TOTALS
 from sigp.grid.circuit import Circuit
 from sigp.grid.curves import nominal_volts
-from sigp.numerics.blocks import BLOCK, factorize, substitute
+from sigp.numerics.blocks import BLOCK, add_map, factorize, substitute
 from sigp.numerics.vectors import clear, copy
 from sigp.phases.duals import Duals, converge_duals, empty_duals, linearize_ports
 from sigp.phases.flow.conversion import per_unit
 from sigp.phases.flow.laws import ACTIVE, REACTIVE, factor, has_jumps
 from sigp.phases.flow.network import Network
-from sigp.phases.flow.sparse import Rows, add_row, link_between, row_times
+from sigp.phases.flow.sparse import add_row, link_between, row_times
 from sigp.phases.flow.sweeps import (
     DEAD,
     Flow,
     converge,
     empty_flow,
+    find_floating,
     imported,
     losses,
     set_injections,
     set_instant,
     squared,
 )
+from sigp.phases.limits import Gauges, set_gauges
 from sigp.support.compiling import in_place, inlined
 from sigp.support.structs import Struct
-
-_FLOATING, _CANCELLED = 1e-3, 1e-4  # as in `phases.equations`
-_DUAL_TOLERANCE = 1e-12
 
 
 class Phases(Struct):
@@ -43,7 +42,7 @@ class Phases(Struct):
         network: Its nodes and devices.
         flow: The present one.
         duals: Its duals.
-        watched: The rows of the voltages that are outputs.
+        watched: The voltages and currents that are outputs.
         first_port: Inverter i has the device ports `first_port[i]` to `first_port[i + 1]`.
         weight: By device port, what the size of its voltage adds to its inverter's reading.
         rise: By device port, the reading changes by Re(rise du).
@@ -59,7 +58,7 @@ class Phases(Struct):
     network: Network
     flow: Flow
     duals: Duals
-    watched: Rows
+    watched: Gauges
     first_port: np.ndarray
     weight: np.ndarray
     rise: np.ndarray
@@ -72,8 +71,8 @@ class Phases(Struct):
     state_size: int
 
 
-def build_phases(circuit: Circuit, watched: np.ndarray) -> Phases:
-    """One for each thread. `watched` are positions among the circuit's voltages."""
+def build_phases(circuit: Circuit, watched: Gauges) -> Phases:
+    """One for each thread."""
     reduced = per_unit(circuit)
     network, devices, nodes = reduced.network, reduced.network.devices, len(reduced.network.norton) - 2
     own = slice(devices.first_inverter, devices.first_generator)
@@ -84,7 +83,7 @@ def build_phases(circuit: Circuit, watched: np.ndarray) -> Phases:
         network=network,
         flow=empty_flow(network),
         duals=empty_duals(network),
-        watched=Rows.of(reduced.gauges[watched]),
+        watched=watched,
         first_port=own.start + np.searchsorted(devices.owner[own], np.arange(len(per_nominal) + 1)),
         weight=weight,
         rise=np.zeros(len(weight), complex),
@@ -102,9 +101,8 @@ def build_phases(circuit: Circuit, watched: np.ndarray) -> Phases:
 def _start(grid: Phases, theta: np.ndarray, state: np.ndarray) -> None:
     flow = grid.flow
     if set_instant(grid.network, flow, theta, True):
-        for k in range(len(grid.pinned)):
-            largest = min(_FLOATING**2, _CANCELLED**2 * squared(flow.matrix[k]))
-            grid.pinned[k] = flow.lu[k] == 0 or squared(flow.lu[k]) * largest > 1
+        set_gauges(grid.watched, theta)
+        find_floating(flow, grid.pinned)
     for n in range(len(grid.pinned) if state[0] == state[0] else 0):
         flow.voltage[n] = complex(state[2 * n], state[2 * n + 1])
 
@@ -132,8 +130,9 @@ def _solve_flow(grid: Phases, setpoints: np.ndarray, tolerance: float, hold_jump
 def _read_outputs(grid: Phases, outputs: np.ndarray, state: np.ndarray) -> None:
     voltage = grid.flow.voltage
     outputs[IMPORT], outputs[LOSSES] = imported(grid.network, voltage), losses(grid.network, grid.flow)
+    outputs[EXPORT] = -outputs[IMPORT]
     for r in range(len(outputs) - TOTALS):
-        outputs[TOTALS + r] = np.sqrt(squared(row_times(grid.watched, r, voltage)))
+        outputs[TOTALS + r] = np.sqrt(squared(row_times(grid.watched.rows, r, voltage)))
     for n in range(len(grid.pinned)):
         state[2 * n], state[2 * n + 1] = voltage[n].real, voltage[n].imag
 
@@ -158,14 +157,6 @@ def _linearize(grid: Phases) -> None:
 
 
 @inlined
-def _add(blocks: np.ndarray, at: int, h: complex, k: complex) -> None:
-    blocks[np.uint64(at)] += h.real + k.real
-    blocks[np.uint64(at + 1)] += k.imag - h.imag
-    blocks[np.uint64(at + 4)] += k.imag + h.imag
-    blocks[np.uint64(at + 5)] += h.real - k.real
-
-
-@inlined
 def _couple(grid: Phases, one: int, other: int, h: complex, k: complex) -> None:
     """Add to J that the current of one port changes by h du + k conj(du), with the voltage u of the other."""
     ports, nodes = grid.network.ports, len(grid.pinned)
@@ -174,9 +165,9 @@ def _couple(grid: Phases, one: int, other: int, h: complex, k: complex) -> None:
         if max(a, b) < nodes:
             at = BLOCK * (a if a == b else nodes + link_between(grid.network.pattern, min(a, b), max(a, b)))
             if a <= b:
-                _add(grid.blocks, at + 8, sign * h, sign * k)
+                add_map(grid.blocks, at + 8, sign * h, sign * k)
             if a >= b:
-                _add(grid.blocks, at + 2, sign * h.conjugate(), sign * k)
+                add_map(grid.blocks, at + 2, sign * h.conjugate(), sign * k)
 
 
 @equations.factor.answer(Phases)
@@ -186,8 +177,8 @@ def _factor(grid: Phases, slopes: np.ndarray) -> None:
     _linearize(grid)
     clear(grid.blocks)
     for n in range(nodes + links):
-        _add(grid.blocks, BLOCK * n + 8, flow.matrix[n + links * (n >= nodes)], 0j)
-        _add(grid.blocks, BLOCK * n + 2, flow.matrix[n].conjugate(), 0j)
+        add_map(grid.blocks, BLOCK * n + 8, flow.matrix[n + links * (n >= nodes)], 0j)
+        add_map(grid.blocks, BLOCK * n + 2, flow.matrix[n].conjugate(), 0j)
     for j in range(len(network.ports)):
         per_u = duals.inverse[j]
         turned = (duals.slope[j] * flow.across[j].conjugate() - flow.power[j] * per_u) * per_u
@@ -262,10 +253,10 @@ def _price(grid: Phases, d: int, of_outputs: np.ndarray) -> complex:
 
 @equations.solve_duals.answer(Phases)
 def _solve_duals(
-    grid: Phases, of_outputs: np.ndarray, of_readings: np.ndarray, afresh: bool, gradient: np.ndarray
+    grid: Phases, of_outputs: np.ndarray, of_readings: np.ndarray, afresh: bool, tolerance: float, gradient: np.ndarray
 ) -> bool:
     network, devices, seed, voltage = grid.network, grid.network.devices, grid.duals.seed, grid.flow.voltage
-    of_import = of_outputs[IMPORT] + of_outputs[LOSSES]
+    of_import = of_outputs[IMPORT] + of_outputs[LOSSES] - of_outputs[EXPORT]
     if afresh:
         _linearize(grid)
         for j in range(len(network.ports)):
@@ -275,13 +266,13 @@ def _solve_duals(
         add_row(network.source, r, of_import * row_times(network.source, r ^ 1, voltage).conjugate(), seed)
     for r in range(len(of_outputs) - TOTALS):
         if of_outputs[TOTALS + r] != 0:
-            phasor = row_times(grid.watched, r, voltage)
+            phasor = row_times(grid.watched.rows, r, voltage)
             weight = of_outputs[TOTALS + r] / np.sqrt(max(squared(phasor), DEAD))
-            add_row(grid.watched, r, weight * phasor.conjugate(), seed)
+            add_row(grid.watched.rows, r, weight * phasor.conjugate(), seed)
     for d in range(devices.first_inverter, devices.first_generator):
         seed[network.ports[devices.port[d], 0]] += of_readings[devices.owner[d]] * grid.rise[d]
         seed[network.ports[devices.port[d], 1]] -= of_readings[devices.owner[d]] * grid.rise[d]
-    change = converge_duals(network, grid.flow, grid.duals, of_outputs[LOSSES], _DUAL_TOLERANCE)
+    change = converge_duals(network, grid.flow, grid.duals, of_outputs[LOSSES], tolerance)
     clear(gradient)
     for d in range(devices.first_inverter, devices.first_generator):
         i, price = np.int64(devices.owner[d]), devices.share[d] * _price(grid, d, of_outputs)

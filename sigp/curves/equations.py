@@ -11,7 +11,7 @@ import numpy as np
 
 from sigp.support.compiling import dispatched
 
-IMPORT, LOSSES, TOTALS = 0, 1, 2  # a flow's outputs are these two, and then its watched voltages
+IMPORT, LOSSES, EXPORT, TOTALS = range(4)  # a flow's outputs are these three, then its watched voltages and currents
 
 
 @dispatched
@@ -48,7 +48,9 @@ def cotangent(grid: Any, readings: np.ndarray, setpoints: np.ndarray) -> None:
 
 
 @dispatched
-def solve_duals(grid: Any, of_outputs: np.ndarray, of_readings: np.ndarray, afresh: bool, gradient: np.ndarray) -> bool:
+def solve_duals(
+    grid: Any, of_outputs: np.ndarray, of_readings: np.ndarray, afresh: bool, tolerance: float, gradient: np.ndarray
+) -> bool:
     """Fill the gradient in the setpoints of the outputs and readings with these weights, while no curve acts.
 
     The weights of the outputs are at most 1. False if the sweeps do not converge.
@@ -57,4 +59,4 @@ def solve_duals(grid: Any, of_outputs: np.ndarray, of_readings: np.ndarray, afre
 
 @dispatched
 def add_theta_gradient(grid: Any, of_outputs: np.ndarray, theta: np.ndarray, gradient: np.ndarray) -> None:
-    """Add the same sum's gradient in every entry of theta but the solar, from the last duals."""
+    """Add the same sum's gradient in every entry of theta but the solar, from the last duals. No current is weighed."""

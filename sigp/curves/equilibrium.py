@@ -22,8 +22,9 @@ from sigp.numerics.vectors import copy, dot
 from sigp.support.compiling import in_place
 from sigp.support.structs import Struct
 
-TOLERANCE = 1e-13  # of the last sweeps
-_SOLVED, _ROUNDING = 1e-11, 1e-8  # residuals, in per unit: one that will do, and one that may have stopped falling
+EXACT = 1e-11  # the accuracy of a flow that a user gets
+_SWEEPS = 0.01  # of the accuracy: the tolerance of the last sweeps
+_ROUNDING = 1e-8  # a residual that may have stopped falling
 _NEAR = 1e-3  # a residual from which rising slopes count
 _MOST_STEPS, _BOLD_STEPS, _STEPS_AT_JUMPS = 2000, 20, 100
 _NEWTON, _LONG = 1e12, 30.0  # lengths of time: the longest, and one past which that is taken
@@ -89,7 +90,7 @@ def _cut_short(
     """The reading that is as far along inverter i's curves as the step is along their tangent, or a little further."""
     setpoints, slopes, count = inverters.by_setpoint[0], inverters.by_setpoint[1], len(points)
     per_power, low, high, share = _RISE / inverters.capability.rating[i], 0.0, 1.0, 1.0
-    wanted = abs(step) * (1 + per_power * (abs(slopes[i]) + abs(slopes[count + i])) / t) + TOLERANCE
+    wanted = abs(step) * (1 + per_power * (abs(slopes[i]) + abs(slopes[count + i])) / t) + _SWEEPS * EXACT
     for _ in range(50):
         p, q = respond_one(inverters, theta, points, i, reading + share * step)
         arc = abs(share * step) + per_power * (abs(p - setpoints[i]) + abs(q - setpoints[count + i]))
@@ -105,6 +106,7 @@ def _equilibrate(grid: Any, inverters: Inverters, theta: np.ndarray, points: np.
     """From the given readings; or if their flow does not exist, from the curves' high ends or their low ones."""
     room, count = inverters.by_inverter, len(readings)
     residual, step, trial, after = room[0], room[1], room[2], room[3]
+    accuracy, finest = inverters.accuracy, _SWEEPS * inverters.accuracy
     sound = hold_jumps = False
     for attempt in range(3):
         for i in range(count if attempt else 0):
@@ -118,14 +120,14 @@ def _equilibrate(grid: Any, inverters: Inverters, theta: np.ndarray, points: np.
         _find_step(grid, inverters, t, rising, residual, step)
         for i in range(count):
             trial[i] = _cut_short(inverters, theta, points, t, i, readings[i], step[i])
-        tolerance = max(min(1e-4 * size, 1e-3 * size * size), TOLERANCE)
+        tolerance = max(min(1e-4 * size, 1e-3 * size * size), finest)
         sound = _find_residual(grid, inverters, theta, points, trial, tolerance, hold_jumps, after)
         error = largest = 0.0
         for i in range(count):
             error += (after[i] + (trial[i] - readings[i]) - step[i] / t) ** 2
             largest = max(largest, abs(after[i]))
         error = np.sqrt(error) / size if sound else np.nan
-        if error < np.inf and tolerance == TOLERANCE and largest < (_SOLVED if error < _EASY else _ROUNDING):
+        if error < np.inf and tolerance == finest and largest < max(accuracy, 0.0 if error < _EASY else _ROUNDING):
             copy(trial, readings)
             return True
         if rising and not error < _EASY:  # it may have found no equilibrium, but a place where one almost is
@@ -135,12 +137,12 @@ def _equilibrate(grid: Any, inverters: Inverters, theta: np.ndarray, points: np.
             length = _NEWTON if length > _LONG else length
             copy(trial, readings)
             copy(after, residual)
-            size = max(np.sqrt(dot(residual, residual)), _SOLVED)
+            size = max(np.sqrt(dot(residual, residual)), EXACT)
         else:
             length = min(length / 4, 1.0)
             hold_jumps |= length < _STUCK or steps >= _STEPS_AT_JUMPS
             sound = _find_residual(grid, inverters, theta, points, readings, tolerance, hold_jumps, residual)
-            if not sound or length < _SOLVED:  # the curves lead past the end of the flow
+            if not sound or length < EXACT:  # the curves lead past the end of the flow
                 return False
     return False
 
@@ -176,8 +178,9 @@ def follow_many(
 
 
 @in_place
-def hold_many(grid: Any, theta: np.ndarray, flows: Flows) -> None:
+def hold_many(grid: Any, theta: np.ndarray, accuracy: float, flows: Flows) -> None:
     """The flows of the given `setpoints`."""
     for s in range(len(theta)):
         equations.start(grid, theta[s], flows.state[s])
-        _record(grid, equations.solve_flow(grid, flows.setpoints[s], TOLERANCE, False, flows.readings[s]), flows, s)
+        sound = equations.solve_flow(grid, flows.setpoints[s], _SWEEPS * accuracy, False, flows.readings[s])
+        _record(grid, sound, flows, s)

@@ -24,6 +24,7 @@ class Inverters(Struct):
         of_headroom: See `Curves`.
         first_pv: Where theta has the solar.
         per_kw: One kW.
+        accuracy: How far a reading may be from the voltage, at an equilibrium.
         partials: Of the last `respond`, shape (8, G).
         by_inverter: Scratch vectors of length G.
         by_setpoint: Those of length 2G.
@@ -33,16 +34,19 @@ class Inverters(Struct):
     of_headroom: np.ndarray
     first_pv: int
     per_kw: float
+    accuracy: float
     partials: np.ndarray
     by_inverter: np.ndarray
     by_setpoint: np.ndarray
 
 
-def empty_inverters(capability: Capability, of_headroom: Sequence[int], first_pv: int, base_kva: float) -> Inverters:
+def empty_inverters(
+    capability: Capability, of_headroom: Sequence[int], first_pv: int, base_kva: float, accuracy: float
+) -> Inverters:
     """One for each thread."""
     count = len(capability.rating)
     room = np.zeros((8, count)), np.zeros((4, count)), np.zeros((4, 2 * count))
-    return Inverters(capability, np.isin(np.arange(count), of_headroom), first_pv, 1 / base_kva, *room)
+    return Inverters(capability, np.isin(np.arange(count), of_headroom), first_pv, 1 / base_kva, accuracy, *room)
 
 
 class Place(NamedTuple):

@@ -11,16 +11,16 @@ and passes d + z dl up. Below the line, d = stiffness dv + offset, where only th
 import numpy as np
 
 from sigp.balanced.duals import Duals, converge_duals, empty_duals, reset_duals
+from sigp.balanced.limits import Rows, add_row_dual, line_rows, weigh
 from sigp.balanced.network import Network, per_unit
 from sigp.balanced.sweeps import Flow, converge, empty_flow, flat_start, losses, set_conditions
 from sigp.curves import equations
-from sigp.curves.equations import IMPORT, LOSSES, TOTALS
+from sigp.curves.equations import EXPORT, IMPORT, LOSSES, TOTALS
 from sigp.grid.feeder import Feeder
 from sigp.numerics.vectors import clear, copy
+from sigp.solver.problem import FULL_CURRENT
 from sigp.support.compiling import inlined
 from sigp.support.structs import Struct
-
-_DUAL_TOLERANCE = 1e-12
 
 
 class Tree(Struct):
@@ -31,6 +31,7 @@ class Tree(Struct):
         flow: The present one.
         duals: Its duals.
         watched: The buses whose voltages are outputs.
+        rows: The currents that are.
         injected: The setpoints that the flow's demand has in it.
         stiffness: Of the bus and all below it.
         by_demand: Of its line.
@@ -45,6 +46,7 @@ class Tree(Struct):
     flow: Flow
     duals: Duals
     watched: np.ndarray
+    rows: Rows
     injected: np.ndarray
     stiffness: np.ndarray
     by_demand: np.ndarray
@@ -55,14 +57,17 @@ class Tree(Struct):
     state_size: int
 
 
-def build_tree(feeder: Feeder, watched: np.ndarray) -> Tree:
-    """One for each thread. `watched` are positions among the feeder's voltages."""
+def build_tree(feeder: Feeder, watched: np.ndarray, *, currents: bool) -> tuple[Tree, np.ndarray]:
+    """One for each thread, and the branch of each current. `watched` are positions among the feeder's voltages."""
     network = per_unit(feeder)
+    rows = line_rows(feeder, network)
+    if not currents:
+        rows = Rows(rows.line[:0], 0 * rows.first, rows.weights[:0], rows.most[:0], rows.scale[:0])
     buses, injected = len(network.parent), np.zeros(len(feeder.setpoint_names))
     phasors = {name: np.zeros(buses, complex) for name in ("stiffness", "by_demand", "by_offset", "offset")}
     parts = {"network": network, "flow": empty_flow(network), "duals": empty_duals(network), **phasors}
     watched = np.where(watched == 0, network.substation, watched)
-    return Tree.zeros(buses, watched=watched, injected=injected, state_size=2 * buses, **parts)
+    return Tree.zeros(buses, watched=watched, rows=rows, injected=injected, state_size=2 * buses, **parts), rows.line
 
 
 @inlined
@@ -99,12 +104,22 @@ def _solve_flow(tree: Tree, setpoints: np.ndarray, tolerance: float, hold_jumps:
     return sound
 
 
+@inlined
+def _loading(tree: Tree, k: int) -> float:
+    flow, n = tree.flow, tree.rows.line[k]
+    squared = weigh(tree.rows, k, flow.P[n], flow.Q[n], flow.l[n], flow.v[tree.network.parent[n]], flow.v[n])
+    return np.sqrt(max(squared / FULL_CURRENT, 1e-30))
+
+
 @equations.read_outputs.answer(Tree)
 def _read_outputs(tree: Tree, outputs: np.ndarray, state: np.ndarray) -> None:
-    flow = tree.flow
+    flow, substation = tree.flow, tree.network.substation
     outputs[IMPORT], outputs[LOSSES] = flow.P[0], losses(tree.network, flow)
+    outputs[EXPORT] = tree.network.r[substation] * flow.l[substation] - flow.P[0]
     for k, n in enumerate(tree.watched):
         outputs[TOTALS + k] = np.sqrt(flow.v[n])
+    for k in range(len(tree.rows.line)):
+        outputs[TOTALS + len(tree.watched) + k] = _loading(tree, k)
     copy(flow.v, state)
     copy(flow.l, state[len(flow.v) :])
 
@@ -164,18 +179,23 @@ def _cotangent(tree: Tree, readings: np.ndarray, setpoints: np.ndarray) -> None:
 
 @equations.solve_duals.answer(Tree)
 def _solve_duals(
-    tree: Tree, of_outputs: np.ndarray, of_readings: np.ndarray, afresh: bool, gradient: np.ndarray
+    tree: Tree, of_outputs: np.ndarray, of_readings: np.ndarray, afresh: bool, tolerance: float, gradient: np.ndarray
 ) -> bool:
     network, flow, duals = tree.network, tree.flow, tree.duals
     if afresh:
-        reset_duals(network, duals, of_outputs[IMPORT])
+        reset_duals(network, duals, of_outputs[IMPORT] - of_outputs[EXPORT])
     for n in range(len(network.parent)):
         duals.on_voltage[n], duals.on_current[n] = of_outputs[LOSSES] * network.g[n], of_outputs[LOSSES] * network.r[n]
+        duals.on_active[n] = duals.on_reactive[n] = 0.0
+    duals.on_current[network.substation] += of_outputs[EXPORT] * network.r[network.substation]
+    for k in range(len(tree.rows.line)):
+        if (weight := of_outputs[TOTALS + len(tree.watched) + k]) != 0:
+            add_row_dual(network, tree.rows, k, weight / (2 * FULL_CURRENT * _loading(tree, k)), duals)
     for k, n in enumerate(tree.watched):
         duals.on_voltage[n] += of_outputs[TOTALS + k] * 0.5 / np.sqrt(flow.v[n])
     for i, n in enumerate(network.inverter_bus):
         duals.on_voltage[n] += of_readings[i] * 0.5 / np.sqrt(flow.v[n])
-    change = converge_duals(network, flow, duals, _DUAL_TOLERANCE)
+    change = converge_duals(network, flow, duals, tolerance)
     for i, n in enumerate(network.inverter_bus):
         gradient[i], gradient[len(of_readings) + i] = -duals.alpha[n], -duals.beta[n]
     return change == change

@@ -129,18 +129,6 @@ def clip(region: Region, p: float, q: float) -> tuple[float, float]:
 
 
 @in_place
-def follow_sun(before: Region, now: Region, p: float, q: float) -> tuple[float, float]:
-    """Keep setpoints on their face of the capability, now that the available solar has moved that."""
-    near = 1e-9 * now.rating
-    if p < before.top - near:
-        return clip(now, p, q)
-    low, high = reactive_range(before, p)
-    if high - low > near and not low + near < q < high - near:
-        q = np.inf if q > low + near else -np.inf
-    return clip(now, now.top, q)
-
-
-@in_place
 def clip_to_capability(setpoints: np.ndarray, pv: np.ndarray, capability: Capability) -> None:
     """`clip` every inverter's setpoints, in place."""
     count = len(capability.rating)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sigp.errors import InputError, name_some
 from sigp.grid.capability import Capability
@@ -81,6 +82,14 @@ class Drawing(NamedTuple):
     distance: np.ndarray
     x: np.ndarray
     y: np.ndarray
+
+    def zones(self, kv: ArrayLike) -> np.ndarray:
+        """For each bus, given their base voltages, the first of those that no transformer parts it from."""
+        kv = np.asarray(kv)
+        first = np.where(np.isclose(kv, kv[self.parent]), self.parent, np.arange(len(kv)))
+        while (first != first[first]).any():
+            first = first[first]
+        return first
 
 
 class Grid(ABC):

@@ -195,3 +195,12 @@ def substitute_and_refine(
 def dot_four(left: tuple[float, float, float, float], right: tuple[float, float, float, float]) -> float:
     """The inner product."""
     return left[0] * right[0] + left[1] * right[1] + left[2] * right[2] + left[3] * right[3]
+
+
+@inlined
+def add_map(blocks: np.ndarray, at: int, h: complex, k: complex) -> None:
+    """Add x -> h x + k conj(x) to the 2 by 2 corner of a block that starts at `at`."""
+    blocks[np.uint64(at)] += h.real + k.real
+    blocks[np.uint64(at + 1)] += k.imag - h.imag
+    blocks[np.uint64(at + 4)] += k.imag + h.imag
+    blocks[np.uint64(at + 5)] += h.real - k.real

@@ -10,8 +10,9 @@ from sigp.phases import kkt
 from sigp.phases.duals import converge_duals, linearize_ports
 from sigp.phases.flow.laws import ACTIVE, REACTIVE, factor
 from sigp.phases.flow.sparse import add_row, row_times
-from sigp.phases.flow.sweeps import add_terms, converge, imported, losses, set_injections, set_instant, squared
+from sigp.phases.flow.sweeps import converge, find_floating, imported, losses, set_injections, set_instant, squared
 from sigp.phases.kinks import allow_flips, choose_pieces, follow_kinks, guard_other_flows, round_kinks
+from sigp.phases.limits import set_gauges
 from sigp.phases.proof import nonconvexity
 from sigp.phases.response import read_response
 from sigp.phases.state import State
@@ -19,9 +20,6 @@ from sigp.solver import equations
 from sigp.solver.problem import IMPORT, LOSSES, Problem, loss_weight
 from sigp.support.compiling import in_place
 
-# A pivot of the admittance matrix that is under both of these, in per unit and beside its entry, is a transformer's
-# stray admittance or a line's charging.
-_FLOATING, _CANCELLED = 1e-3, 1e-4
 _SWEEPS = 0.03  # of the accuracy: where they stop between steps
 _DAMPING = 0.05  # of what is asked for, as it is added everywhere, and not only where the Lagrangian is flat
 
@@ -33,13 +31,10 @@ equations.read_response.answer(State)(read_response)
 
 @equations.set_conditions.answer(State)
 def _set_conditions(state: State, theta: np.ndarray) -> None:
-    flow, gauges = state.flow, state.gauges
+    flow = state.flow
     if set_instant(state.network, flow, theta, False):
-        copy(gauges.fixed, gauges.rows.value)
-        add_terms(gauges.terms, theta, gauges.rows.value)
-        for k in range(len(state.pinned)):
-            largest = min(_FLOATING**2, _CANCELLED**2 * squared(flow.matrix[k]))
-            state.pinned[k] = flow.lu[k] == 0 or squared(flow.lu[k]) * largest > 1
+        set_gauges(state.gauges, theta)
+        find_floating(flow, state.pinned)
     flow.voltage[-1] = flow.idle[-1]
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from sigp.numerics.blocks import (
     BLOCK,
+    add_map,
     dot_four,
     factorize,
     four,
@@ -77,14 +78,6 @@ def block_of(pattern: Pattern, a: int, b: int) -> np.int64:
     return np.int64(a) if a == b else len(pattern.start) - 1 + link_between(pattern, a, b)
 
 
-@inlined
-def _add(blocks: np.ndarray, at: int, h: complex, k: complex) -> None:
-    blocks[np.uint64(at)] += h.real + k.real
-    blocks[np.uint64(at + 1)] += k.imag - h.imag
-    blocks[np.uint64(at + 4)] += k.imag + h.imag
-    blocks[np.uint64(at + 5)] += h.real - k.real
-
-
 @in_place
 def _fill_network(state: State, damping: float) -> None:
     matrix, nodes, links = state.flow.matrix, len(state.pinned), len(state.network.pattern.later)
@@ -112,9 +105,9 @@ def _add_ports(state: State, of_ports: float) -> None:
         for part in range(0 if a == b else 3 if b < nodes else 1):
             at = BLOCK * (np.int64(a) if part == 0 else np.int64(b) if part == 1 else block_of(network.pattern, a, b))
             sign = -1.0 if part == 2 else 1.0
-            _add(state.blocks, at, sign * h, sign * k)
-            _add(state.blocks, at + 8, sign * current[0], sign * current[1])
-            _add(state.blocks, at + 2, sign * current[0].conjugate(), sign * current[1])
+            add_map(state.blocks, at, sign * h, sign * k)
+            add_map(state.blocks, at + 8, sign * current[0], sign * current[1])
+            add_map(state.blocks, at + 2, sign * current[0].conjugate(), sign * current[1])
 
 
 @inlined
@@ -141,7 +134,7 @@ def _add_product(state: State, rows: Rows, one: int, other: int, h: complex, k: 
         for n in range(rows.start[other], rows.start[other + 1]):
             if rows.column[m] <= rows.column[n] < len(state.pinned):
                 at, left = BLOCK * block_of(state.network.pattern, rows.column[m], rows.column[n]), rows.value[m]
-                _add(state.blocks, at, h * left.conjugate() * rows.value[n], (k * left * rows.value[n]).conjugate())
+                add_map(state.blocks, at, h * left.conjugate() * rows.value[n], (k * left * rows.value[n]).conjugate())
 
 
 @in_place

@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array, vstack
-from scipy.sparse.csgraph import connected_components
 
 from sigp.grid.circuit import Circuit
 from sigp.grid.elements import bus_of
 from sigp.grid.limits import Limits
+from sigp.numerics.vectors import copy
 from sigp.phases.flow.network import Reduced, Terms, as_terms
 from sigp.phases.flow.sparse import Rows
+from sigp.phases.flow.sweeps import add_terms
 from sigp.solver.problem import FULL_CURRENT, Limited
+from sigp.support.compiling import in_place
 from sigp.support.structs import Struct
 
 _STIFFEST = 1e6  # a larger weight would drown the network's own curvature in rounding error
@@ -37,6 +39,19 @@ class Gauges(Struct):
     of_device: np.ndarray
     per_row: np.ndarray
 
+    @classmethod
+    def of(cls, rows: csr_array) -> "Gauges":
+        """Rows that no setting changes, and that no device is known by."""
+        fixed = Rows.of(rows)
+        return cls(fixed, fixed.value, as_terms({}), np.zeros(0, np.int64), np.zeros(0))
+
+
+@in_place
+def set_gauges(gauges: Gauges, theta: np.ndarray) -> None:
+    """Take this instant's settings."""
+    copy(gauges.fixed, gauges.rows.value)
+    add_terms(gauges.terms, theta, gauges.rows.value)
+
 
 class Posed(NamedTuple):
     """The rows, and their limits."""
@@ -45,12 +60,12 @@ class Posed(NamedTuple):
     limited: Limited
 
 
-def pose_limits(circuit: Circuit, reduced: Reduced, limits: Limits) -> Posed:
+def pose_limits(circuit: Circuit, reduced: Reduced, limits: Limits, full_current: float = FULL_CURRENT) -> Posed:
     """Where voltages are the same by construction, as along a dead end, one row stands for them all."""
     (low, high), network = limits.band(circuit), reduced.network
     limited, rated = np.flatnonzero(circuit.voltages.limited), np.flatnonzero(np.isfinite(reduced.max_a))
     voltages, voltage_row = _distinct(reduced.gauges[limited])
-    by_limit, count = diags_array(FULL_CURRENT**0.5 / reduced.max_a[rated]), voltages.shape[0]
+    by_limit, count = diags_array(full_current**0.5 / reduced.max_a[rated]), voltages.shape[0]
     varying = {key: coo_array(by_limit @ it[rated]) for key, it in reduced.varying.items()}
     export = csr_array(abs(network.source.matrix(len(network.norton))).sum(axis=0)[None])
 
@@ -94,9 +109,7 @@ def pose_limits(circuit: Circuit, reduced: Reduced, limits: Limits) -> Posed:
 
 def _groups(circuit: Circuit, voltages: np.ndarray, conductors: np.ndarray) -> np.ndarray:
     """A number for each of these voltages and currents. It is the same along one phase, until a transformer."""
-    kv, parent = np.array([bus.kv for bus in circuit.buses]), circuit.drawing.parent
-    lines = csr_array((np.isclose(kv, kv[parent]), (np.arange(len(kv)), parent)), (len(kv), len(kv))) > 0
-    zone = dict(zip(circuit.bus, connected_components(lines)[1].tolist(), strict=True))
+    zone = dict(zip(circuit.bus, circuit.drawing.zones([bus.kv for bus in circuit.buses]).tolist(), strict=True))
     ends = [node for it in (circuit.source, *circuit.elements) for node in it.nodes]
     nodes = [*(("voltage", circuit.gauges[n].node) for n in voltages), *(("current", ends[n]) for n in conductors)]
     number: dict[tuple[object, ...], int] = {}

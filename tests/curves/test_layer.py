@@ -87,5 +87,5 @@ def test_a_start_from_other_flows_leads_to_the_same(case):
     grid, theta = case
     batch, table = BatchFlow(grid, np.arange(3)), np.zeros(2, int)
     before, after = (on_ratings(NARROW, it * grid.rating_kva)[None] for it in (1.0, 0.8))
-    warm = batch.follow(theta, after, table, start=batch.follow(theta, before, table))
-    np.testing.assert_allclose(warm.v_pu, batch.follow(theta, after, table).v_pu, rtol=0, atol=1e-8)
+    warm = batch.follow(theta, after, table, start=batch.follow(theta, before, table).flows.readings)
+    np.testing.assert_allclose(warm.watched, batch.follow(theta, after, table).watched, rtol=0, atol=1e-8)

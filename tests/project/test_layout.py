@@ -11,7 +11,7 @@ OPEN_TO_ALL = {"errors", "support"}
 MAY_IMPORT = {"support": set(), "grid": set(), "gp": set(), "formats": {"grid"}, "numerics": {"grid"}}
 MAY_IMPORT["solver"] = {"grid", "numerics"}
 MAY_IMPORT |= {physics: {"grid", "numerics", "solver"} for physics in ("balanced", "phases")}
-MAY_IMPORT["curves"] = {"grid", "numerics", "balanced", "phases"}
+MAY_IMPORT["curves"] = {"grid", "numerics", "solver", "balanced", "phases"}
 MAY_IMPORT["opf"] = {"grid", "numerics", "formats", "solver", "balanced", "phases", "curves"}
 for _package in ("reading", "surrogate", "control", "report", "cli"):
     MAY_IMPORT[_package] = set(MAY_IMPORT)

@@ -14,6 +14,9 @@ MAX_SWEEPS = 500
 JUMP_REACH = 0.01  # in per unit: the most that jumps of devices' power are taken to move a voltage
 _HUNTING = 15  # sweeps after which a change that no longer shrinks is a device at its jump
 DEAD = 1e-12  # a port with a smaller squared voltage draws nothing
+# A pivot of the admittance matrix that is under both of these, in per unit and beside its entry, is a transformer's
+# stray admittance or a line's charging.
+_FLOATING, _CANCELLED = 1e-3, 1e-4
 
 
 class Flow(Struct):
@@ -90,6 +93,14 @@ def set_instant(network: Network, flow: Flow, theta: np.ndarray, idle: bool) -> 
     if idle:
         copy(flow.idle, flow.voltage)
     return changed
+
+
+@in_place
+def find_floating(flow: Flow, pinned: np.ndarray) -> None:
+    """Mark the nodes that stand for the common voltage of a part without a ground."""
+    for k in range(len(pinned)):
+        largest = min(_FLOATING**2, _CANCELLED**2 * squared(flow.matrix[k]))
+        pinned[k] = flow.lu[k] == 0 or squared(flow.lu[k]) * largest > 1
 
 
 @in_place
