@@ -74,3 +74,8 @@ class LoadPrior:
 
     def arrays(self) -> dict[str, Any]:
         return {it.name: getattr(self, it.name) for it in fields(self)}
+
+
+def slot_of(minutes: np.ndarray) -> np.ndarray:
+    """The slot of the day in which each of these minutes falls."""
+    return (minutes * SLOTS // 1440).astype(int) % SLOTS

@@ -1,25 +1,22 @@
 """All that a model keeps for control from sensors, and how it is learned from a history."""
 
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sigp.errors import note
-from sigp.grid.conditions import Conditions, as_theta, in_order, split_theta
+from sigp.grid.conditions import Conditions, split_theta
 from sigp.grid.grid import Grid
 from sigp.grid.sensors import Sensors
 from sigp.opf.batch import Progress
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow
-from sigp.support.lazy import pd
 from sigp.surrogate.loads.calibration import calibrate
 from sigp.surrogate.loads.fitting import Fitted, fit_loads
+from sigp.surrogate.loads.history import record_of
 from sigp.surrogate.loads.prior import LoadPrior
 from sigp.surrogate.loads.slopes import find_slopes, room_of
 
-_EPOCH = datetime(1970, 1, 1)
 _STAGE = "Learning the loads"
 
 
@@ -71,34 +68,15 @@ class History(NamedTuple):
 
 
 def learn_history(feeder: Grid, history: Conditions, seed: int, progress: Progress | None = None) -> History:
-    """NaN is a gap, and a DataFrame may lack the columns of some loads. Its index gives the times."""
-    index: Any = history.index if isinstance(history, pd.DataFrame) else None
-    if isinstance(history, pd.DataFrame):
-        history = history.reindex(
-            columns=[*history.columns, *(it for it in feeder.theta_names[: feeder.solar.start] if it not in history)]
-        )
-    theta = np.array(in_order(history, feeder), ndmin=2)
-    gaps = np.isnan(theta)
-    as_theta(np.where(gaps, feeder.theta_bounds[0].clip(0), theta), feeder)
-    dated = isinstance(index, pd.DatetimeIndex) and not index.hasnans
-    minutes = np.arange(len(theta), dtype=float)
-    if dated:
-        minutes = np.array((index.tz_convert(None) if index.tz else index) - _EPOCH) / np.timedelta64(1, "m")
-    else:
-        note("The history has no dates, so the time of day is not learned, and its rows are taken a minute apart.")
-    order = np.argsort(minutes, kind="stable")
-    kw, kvar, pv = split_theta(theta, feeder.solar)
-    tell = progress or (lambda *_: None)
+    """The history is as for `record_of`."""
+    record, tell = record_of(feeder, history), progress or (lambda *_: None)
+    order = np.argsort(record.minutes, kind="stable")
+    kw, kvar, _ = split_theta(record.theta[order], feeder.solar)
     tell(_STAGE, 0, 1)
-    fitted = fit_loads(feeder.demand, minutes[order], kw[order], kvar[order], dated=dated, seed=seed)
+    fitted = fit_loads(feeder.demand, record.minutes[order], kw, kvar, dated=record.dated, seed=seed)
     tell(_STAGE, 1, 1)
-
-    peak = feeder.supply.peak_kw
-    sun = np.nansum(pv, axis=1) / np.maximum(np.isfinite(pv) @ peak, 1e-9)
-    own = dict(enumerate(feeder.optional_conditions.values()))
-    settings = pd.DataFrame(theta[:, feeder.solar.stop :]).ffill().fillna(own)
-    expected = np.hstack([np.outer(fitted.level[np.argsort(order)], fitted.prior.mean), np.outer(sun, peak), settings])
-    return History(np.where(gaps, expected, theta), fitted, dated and index.tz is not None)
+    loads = np.outer(fitted.level[np.argsort(order)], fitted.prior.mean)
+    return History(record.filled(feeder, loads), fitted, record.zoned)
 
 
 def learn_sensing(

@@ -1,0 +1,268 @@
+"""The GP of the conditions: instants that a history could have held.
+
+Three series are shared by all customers: the loads' level, the sky's clearness and the source's voltage. Each is a
+warped GP with a daily pattern. A draw starts from a row of the history, which gives the time, the season and residuals
+with their true tails. It moves the three series to where their GPs may put them on another day, and gives each customer
+its own residual or one of its class. Both changes fade as the history grows, so a year is drawn almost as it was.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from sigp.errors import InputError
+from sigp.grid.conditions import Conditions, split_theta
+from sigp.grid.grid import Grid
+from sigp.opf.batch import Progress
+from sigp.support.lazy import pd
+from sigp.surrogate.loads import sky
+from sigp.surrogate.loads.classes import Classes, classes_of_loads, classes_of_roofs
+from sigp.surrogate.loads.doubts import doubts_about
+from sigp.surrogate.loads.fitting import Shared, fit_loads, fit_shared, mean_seen
+from sigp.surrogate.loads.history import Record, record_of, step_of
+from sigp.surrogate.loads.prior import slot_of
+
+_STAGE = "Learning the conditions"
+_LEAST_ROWS = 4  # for a GP in time
+_AT_ONCE = 200_000  # entries, so that a draw's temporaries stay in the cache
+_NEAR_MINUTES = 60.0  # over which a gap takes its neighbour's value
+# One day cannot show how days differ. These are the standard deviations that are assumed between them:
+_LEVEL_STD = 0.1  # of the logarithm of the loads' level
+_SKY_STD, _LEAST_SKY_STD = 1.0, 0.25  # of a roof's log-odds of clearness, and of the part that all roofs share
+_SOURCE_STD = 0.15  # of the source's voltage, as a share of its spread
+_OWN_STD = 0.1  # of the logarithm of one load's or generator's power
+
+
+class Series(NamedTuple):
+    """A shared series on its GP's scale, at each row of the history.
+
+    Attributes:
+        seen: What it was.
+        mean: Its mean at that time of another day.
+        std: Its standard deviation there.
+        memory: Its correlation over a moment, and the minutes in which that falls by e.
+    """
+
+    seen: np.ndarray
+    mean: np.ndarray
+    std: np.ndarray
+    memory: np.ndarray
+
+    def shift(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """From what these rows had to a draw for another day."""
+        return self.mean[rows] - self.seen[rows] + self.std[rows] * rng.standard_normal(len(rows))
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionsPrior:
+    """What is known of a day that is not in the history. It needs no torch.
+
+    Attributes:
+        theta: The history in its own order, with its gaps filled by their means.
+        rows: Those of its rows that draws start from, by time, with gaps filled from other customers.
+        minutes: Their times, since 1970.
+        days: How many times they cover their hours of the day.
+        dated: Whether they had times.
+        zoned: Whether those had a zone. The day is then UTC's.
+        level: The logarithm of the loads' level.
+        clearness: The log-odds of the sky's.
+        source: The normal score of the source's voltage.
+        loads: Their classes.
+        roofs: Theirs. A roof's size is the most that it gives.
+        kvar_per_kw: How each load's kvar follow its kW.
+        clear_sky: The most sun in each slot of the day, as a share of a roof's size.
+        source_entry: Where theta has `source_pu`, or -1.
+        generators: Where it has generators' power.
+        bounds: The least and the largest value of each entry, shape (2, M).
+    """
+
+    theta: np.ndarray
+    rows: np.ndarray
+    minutes: np.ndarray
+    days: float
+    dated: bool
+    zoned: bool
+    level: Series
+    clearness: Series
+    source: Series
+    loads: Classes
+    roofs: Classes
+    kvar_per_kw: np.ndarray
+    clear_sky: np.ndarray
+    source_entry: int
+    generators: np.ndarray
+    bounds: np.ndarray
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Independent instants at the history's own times of day and seasons, shape (count, M)."""
+        rows = rng.integers(len(self.rows), size=count)
+        level, clearness, source = (it.shift(rows, rng) for it in (self.level, self.clearness, self.source))
+        theta, at_once = self.rows[rows], max(_AT_ONCE // max(self.rows.shape[1], 1), 1)
+        for start in range(0, count, at_once):
+            part = slice(start, start + at_once)
+            kw, kvar, pv_kw = split_theta(theta[part], self._solar)
+            change = self.loads.draw(kw, rng) * self._own_factor(kw.shape, rng) * np.exp(level[part, None]) - kw
+            kw += change
+            kvar += self.kvar_per_kw * change
+            clear_kw = np.outer(self.clear_sky[slot_of(self.minutes[rows[part]])], self.roofs.size).clip(1e-300)
+            pv_kw[:] = clear_kw * sky.brightened(self.roofs.draw(pv_kw, rng) / clear_kw, clearness[part, None])
+        theta[:, self.generators] *= self._own_factor((count, len(self.generators)), rng)
+        if self.source_entry >= 0:
+            seen = self.rows[:, self.source_entry]
+            further = _SOURCE_STD * np.sqrt(2 / self.days) * seen.std() * rng.standard_normal(count)
+            ranks = ndtr(self.source.seen[rows] + source) * len(seen) - 0.5
+            theta[:, self.source_entry] = np.interp(ranks, np.arange(len(seen)), np.sort(seen)) + further
+        return np.clip(theta, *self.bounds, out=theta)
+
+    def doubts(self, risk: float) -> list[str]:
+        """Where the history cannot support this risk, a sentence for each cause."""
+        panels = self.roofs.size.sum()
+        sun = self.rows[:, self._solar].sum(axis=1) / panels if panels > 1e-6 else None
+        return doubts_about(self.minutes, sun, self.days, risk, dated=self.dated, zoned=self.zoned)
+
+    @property
+    def _solar(self) -> slice:
+        return slice(2 * len(self.loads.size), 2 * len(self.loads.size) + len(self.roofs.size))
+
+    def _own_factor(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """Log-normal with the mean 1, so that a draw can pass the history's peaks."""
+        std = _OWN_STD / np.sqrt(self.days)
+        return np.exp(std * rng.standard_normal(shape) - std**2 / 2)
+
+
+def learn_conditions(feeder: Grid, history: Conditions, seed: int, progress: Progress | None = None) -> ConditionsPrior:
+    """The history is as for `record_of`, and the feeder already takes its extra conditions."""
+    record, tell, rng = record_of(feeder, history), progress or (lambda *_: None), np.random.default_rng(seed)
+    order = np.argsort(record.minutes, kind="stable")
+    order = order[np.isfinite(record.theta[order, : feeder.solar.stop or None]).any(axis=1)]
+    if not len(order):
+        raise InputError("The history has no instant with a load or solar power in it.")
+    minutes, (kw, kvar, pv_kw) = record.minutes[order], split_theta(record.theta[order], feeder.solar)
+    days = len(np.unique(minutes)) / len(np.unique(minutes % 1440 // step_of(minutes)))
+
+    tell(_STAGE, 0, 3)
+    level, mean, of_level = np.ones(len(record.theta)), np.r_[feeder.demand.kw, feeder.demand.kvar], None
+    if (np.isfinite(kw).sum(axis=0) >= _LEAST_ROWS).any():
+        fitted = fit_loads(feeder.demand, minutes, kw, kvar, dated=record.dated, seed=seed)
+        level[order], mean, of_level = fitted.level, fitted.prior.mean, fitted.shared
+    theta = record.filled(feeder, np.outer(level, mean))
+    loads = classes_of_loads(kw, feeder.demand.kw, days)
+    roofs = classes_of_roofs(pv_kw, sky.ceiling_of(feeder, pv_kw), days)
+    rows, kept, kvar_per_kw = _complete_rows(feeder, record, theta, order, (loads, roofs), rng)
+    rows[:, feeder.solar] = rows[:, feeder.solar].clip(max=roofs.size)
+    minutes, level = minutes[kept], level[order][kept]
+
+    tell(_STAGE, 1, 3)
+    share = rows[:, feeder.solar] / roofs.size
+    clear_sky = sky.clear_sky(minutes, share, days)
+    clearness = _fit_clearness(minutes, share, clear_sky[slot_of(minutes)], days, rng, dated=record.dated)
+    tell(_STAGE, 2, 3)
+    source_pu = rows[:, feeder.source_entry] if feeder.source_entry >= 0 else np.zeros(len(rows))
+    score = ndtri((pd.Series(source_pu).rank().to_numpy() - 0.5) / len(rows))
+    source = _another_day(minutes, score, _fit(minutes, score, rng, dated=record.dated), 0.0, days)
+    tell(_STAGE, 3, 3)
+
+    generators = feeder.generation_entries[feeder.generation_entries >= 0]
+    return ConditionsPrior(
+        theta=theta,
+        rows=rows,
+        minutes=minutes,
+        days=days,
+        dated=record.dated,
+        zoned=record.zoned,
+        level=_level(minutes, level, of_level, days),
+        clearness=clearness,
+        source=source,
+        loads=loads,
+        roofs=roofs,
+        kvar_per_kw=kvar_per_kw,
+        clear_sky=clear_sky,
+        source_entry=feeder.source_entry,
+        generators=generators,
+        bounds=feeder.theta_bounds,
+    )
+
+
+def _complete_rows(
+    feeder: Grid,
+    record: Record,
+    theta: np.ndarray,
+    order: np.ndarray,
+    classes: tuple[Classes, Classes],
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows that draws start from, which of `order` they are, and each load's kvar for a kW.
+
+    A gap takes from its class, or else from a near row. A row that has no load or no sun even then is left out.
+    """
+    rows, kept = theta[order], np.ones(len(order), dtype=bool)
+    kw, kvar, pv_kw = split_theta(rows, feeder.solar)
+    seen_kw, seen_kvar, seen_pv_kw = split_theta(record.theta[order], feeder.solar)
+    for values, seen, of_class in zip((kw, pv_kw), (seen_kw, seen_pv_kw), classes, strict=True):
+        if np.isnan(seen).any() and np.isfinite(seen).any():
+            filled = _from_near_rows(record.minutes[order], of_class.filled(seen, rng))
+            np.copyto(values, filled, where=np.isfinite(filled))
+            kept &= np.isfinite(filled).any(axis=1)
+
+    both = np.isfinite(seen_kw + seen_kvar)
+    active, reactive = (np.where(both, it, np.nan) for it in (seen_kw, seen_kvar))
+    mean_kw, mean_kvar = (
+        np.where(both.any(axis=0), mean_seen(it), nominal)
+        for it, nominal in ((active, feeder.demand.kw), (reactive, feeder.demand.kvar))
+    )
+    ratio = np.divide(mean_kvar, mean_kw, out=np.zeros(len(mean_kw)), where=mean_kw > 0).clip(-3, 3)
+    variance = mean_seen((active - mean_kw) ** 2)
+    np.divide(mean_seen((active - mean_kw) * reactive), variance, out=ratio, where=variance > (0.01 * mean_kw) ** 2)
+    np.copyto(kvar, mean_kvar + ratio * (kw - mean_kw), where=np.isnan(seen_kvar))
+    kept |= not kept.any()
+    return rows[kept], kept, ratio
+
+
+def _from_near_rows(minutes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each gap has the last value before it, if that is recent."""
+    last = np.maximum.accumulate(np.isfinite(values) * np.arange(len(values))[:, None], axis=0)
+    return np.where(minutes[:, None] - minutes[last] < _NEAR_MINUTES, np.take_along_axis(values, last, 0), np.nan)
+
+
+def _fit(minutes: np.ndarray, values: np.ndarray, rng: np.random.Generator, *, dated: bool) -> Shared | None:
+    """None if the series is too short or too still for a GP."""
+    return fit_shared(minutes, values, rng, dated=dated) if len(values) >= _LEAST_ROWS and values.std() > 1e-6 else None
+
+
+def _another_day(minutes: np.ndarray, seen: np.ndarray, gp: Shared | None, day_std: float, days: float) -> Series:
+    """The GP's prediction for another day, which keeps the share `days / (days + 1)` of each row's residual.
+
+    A day's own offset, with the standard deviation `day_std`, counts twice: the history had one, and that day has one.
+    """
+    between = np.full(len(seen), 2 * day_std**2 / days)
+    if gp is None:
+        return Series(seen, seen, np.sqrt(between), np.array([0.0, 1.0]))
+    trust, slots, wandering = days / (days + 1), slot_of(minutes), gp.memory.variance + gp.memory.white
+    mean = gp.profile[slots] + trust * (seen - gp.profile[slots])
+    variance = (1 - trust**2) * wandering + gp.doubt[slots] / days + between
+    return Series(seen, mean, np.sqrt(variance), np.array([gp.memory.variance / wandering, gp.memory.minutes]))
+
+
+def _level(minutes: np.ndarray, level: np.ndarray, gp: Shared | None, days: float) -> Series:
+    """The loads' GP is of the level itself, whose mean is 1. Its logarithm keeps every load's sign."""
+    linear = _another_day(minutes, level, gp, 0.0, days)
+    mean = np.maximum(linear.mean, level / 2)
+    variance = np.log1p(linear.std**2 / np.maximum(mean, 1) ** 2)
+    std = np.sqrt(variance + 2 * _LEVEL_STD**2 / days)
+    return Series(np.log(level), np.log(mean) - variance / 2, std, linear.memory)
+
+
+def _fit_clearness(
+    minutes: np.ndarray, share: np.ndarray, clear: np.ndarray, days: float, rng: np.random.Generator, *, dated: bool
+) -> Series:
+    """The more the roofs differ among themselves, the less of the weather they share."""
+    lit = (clear > 0.2 * clear.max()) & share.any(axis=1)
+    if not lit.any():
+        return _another_day(minutes, np.zeros(len(minutes)), None, _SKY_STD, days)
+    of_roofs = share / clear.clip(1e-300)[:, None]
+    seen = sky.log_odds(of_roofs.mean(axis=1))
+    shared = max(_SKY_STD**2 - sky.log_odds(of_roofs[lit]).var(axis=1).mean(), _LEAST_SKY_STD**2)
+    series = _another_day(minutes, seen, _fit(minutes[lit], seen[lit], rng, dated=dated), np.sqrt(shared), days)
+    return series._replace(mean=np.where(lit, series.mean, seen))
