@@ -20,7 +20,6 @@ from sigp.cli.options import (
     ModelPath,
     Out,
     ProblemPath,
-    Risk,
     Seed,
     SensorsPath,
     WorkerOptions,
@@ -28,7 +27,7 @@ from sigp.cli.options import (
     risk_of,
 )
 from sigp.cli.progress import progress_bars
-from sigp.control.decision import GAP
+from sigp.control.decision import GAP, RISK
 from sigp.surrogate.settings import BUDGET, FEATURES, Method, Select, Settings, check_budget
 
 
@@ -126,13 +125,16 @@ def evaluate(
     model: ProblemPath,
     conditions: ConditionsPath,
     *,
-    out: Annotated[str, Option(metavar="DIR", help="Where to write report.html, metrics.json and broken-limits.csv.")],
+    out: Annotated[str, Option(metavar="DIR", help="Where to write report.html, metrics.json and two tables.")],
     curves: CurvesOption = None,
     delay: Annotated[
         float | None, Option(metavar="MINUTES", help="When late setpoints act.  [default: at the next row]")
     ] = None,
     gap: Gap = GAP,
-    risk: Risk = None,
+    risk: Annotated[
+        float | None,
+        Option(help=f"With curves or sensors: the share of instants allowed over a limit.  [default: {RISK}]"),
+    ] = None,
     plant: Annotated[
         str | None, Option(metavar="FILE", help="Judge in OpenDSS, on this script and with its regulators live.")
     ] = None,
@@ -157,7 +159,7 @@ def evaluate(
     from sigp.report.delay import find_delay
     from sigp.report.evaluation import Rows, evaluate_rows
     from sigp.report.remarks import Remarks
-    from sigp.report.verdict import in_practice, verdict
+    from sigp.report.verdict import of_controller, verdict, when_late
     from sigp.surrogate.selection import even_rows
 
     remarks, workers = Remarks(), parallel.workers(str(Path(out, "report")))
@@ -172,7 +174,8 @@ def evaluate(
 
     with remarks.listening():
         problem = open_problem(model, band, source, reading)
-        risk = risk_of(risk, from_sensors=not isinstance(problem, OPF) and bool(problem.sensors))
+        if curves is None or risk is None:
+            risk = risk_of(risk, from_sensors=not isinstance(problem, OPF) and bool(problem.sensors))
         if isinstance(problem, OPF):
             problem, blocks = reading.pose(conditions, problem)
         else:
@@ -196,4 +199,9 @@ def evaluate(
     workers.clear_checkpoint()
     summarize(+Counter(result.metrics["statuses"]))
     tell(INFEASIBLE_BECAUSE, result.metrics["infeasible_causes"])
-    say(f"{verdict(result.metrics).headline} {' '.join(in_practice(result.metrics))} Open {Path(out, 'report.html')}.")
+    found, then = verdict(result.metrics), f"Open {Path(out, 'report.html')}."
+    if curves is None:
+        say(f"{found.headline} {when_late(result.metrics)} {then}")
+    else:
+        say(f"{of_controller(result.metrics).headline} {when_late(result.metrics)}")
+        say(f"{found.headline} {found.detail} {then}")

@@ -12,7 +12,7 @@ _INPUTS = (
     *("load_shape", "solar_shape", "readings", "map", "plant", "limits", "curves"),
 )
 _OUTPUTS = {"out": _INPUTS, "learn": ("conditions", "out"), "broken_limits": (*_INPUTS, "out", "learn")}
-_REPORT = ("report.html", "metrics.json", "broken-limits.csv")
+_REPORT = ("report.html", "metrics.json", "broken-limits.csv", "lost-solar.csv")
 _FOLDERS = {"evaluate": _REPORT, "demo": (*_REPORT, "model.sigp", "setpoints.png")}  # the files in their --out
 
 

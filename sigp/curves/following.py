@@ -32,15 +32,26 @@ class FlowUnderCurves(PowerFlow):
 
 
 def follow_curves(
-    feeder: Grid, theta: np.ndarray, curves: Curves, table: np.ndarray | int = 0, *, check: bool = True
+    feeder: Grid,
+    theta: np.ndarray,
+    curves: Curves,
+    table: np.ndarray | int = 0,
+    *,
+    check: bool = True,
+    readings: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The setpoints of one checked instant or many, and with `check`, who hunts. Each follows its `table`."""
+    """The setpoints of one checked instant or many, and with `check`, who hunts. Each follows its `table`.
+
+    Any `readings`, of shape (S, G), are filled with the voltages that the inverters read.
+    """
     rows, batch = np.atleast_2d(theta), BatchFlow(feeder, np.zeros(0, int), curves.of_headroom)
     table, count, size = np.zeros(len(rows), int) + table, len(feeder.inverters), _BLOCK_CELLS // max(rows.shape[1], 1)
     setpoints, hunting = np.empty((len(rows), 2 * count)), np.empty((len(rows), count), bool)
     for block in (slice(s, s + size) for s in range(0, len(rows), size)):
         solved = batch.follow(rows[block], curves.points, table[block], check=check)
         setpoints[block], hunting[block] = solved.setpoints, solved.flows.hunting
+        if readings is not None:
+            readings[block] = np.where(np.isnan(solved.loss_kw)[:, None], np.nan, solved.flows.readings)
     return (setpoints, hunting) if theta.ndim == 2 else (setpoints[0], hunting[0])
 
 

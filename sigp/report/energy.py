@@ -54,12 +54,15 @@ def totals(name: str, found: Mapping[str, Outcome], minutes: np.ndarray, inverte
     own, rows = found[name], compared(found)
     hours, over = minutes[rows] / 60, own.worst > 0
     curtailed = hours @ (found["no_control"].p_kw - own.p_kw)[rows].clip(0)
+    solar, extra = hours @ found["no_control"].p_kw[rows], hours @ (own.import_kw - found["exact"].import_kw)[rows]
     return {
         "loss_kwh": float(hours @ own.loss_kw[rows]),
         "curtailment_kwh": float(curtailed.sum()),
         "import_kwh": float(hours @ own.import_kw[rows]),
         "export_kwh": float(hours @ (-own.import_kw[rows]).clip(0)),
-        "extra_import_kwh": float(hours @ (own.import_kw - found["exact"].import_kw)[rows]),
+        "extra_import_kwh": float(extra),
+        "extra_import_percent_of_solar": float(100 * extra / solar.sum()) if solar.sum() > 0 else None,
+        "worst_curtailment_percent": float(100 * (curtailed[solar > 0] / solar[solar > 0]).max(initial=0.0)),
         "minutes_over": {
             **dict(zip(KINDS, (minutes @ over).tolist(), strict=True)),
             "voltage": float(minutes @ over[:, :2].any(axis=1)),

@@ -22,7 +22,7 @@ from sigp.formats.series.plausibility import checked
 from sigp.formats.tables.cells import text
 from sigp.grid.breaches import Tally, find_breaches
 from sigp.grid.conditions import Conditions, as_theta
-from sigp.grid.curves import Curves
+from sigp.grid.curves import STANDARDS, Curves, on_ratings
 from sigp.grid.grid import Grid
 from sigp.opf.batch import STATUSES, Progress, Workers, solve_many
 from sigp.opf.harm import Causes, tolerated_at
@@ -33,11 +33,12 @@ from sigp.report.closed_loop import ClosedLoop
 from sigp.report.counting import Counting, count_time
 from sigp.report.delay import find_delay, obeyed
 from sigp.report.energy import compared, outcomes, totals
-from sigp.report.metrics import PLANT_TOLERANCE, TOLERANCE, Run, coverage, judge
+from sigp.report.lost_solar import write_lost_solar
+from sigp.report.metrics import PLANT_TOLERANCE, TOLERANCE, CurveRun, Run, coverage, judge
 from sigp.report.page import render_page
 from sigp.report.plots import STRATEGIES, Traces
 from sigp.report.remarks import Remarks
-from sigp.report.strategies import Probe, Strategy, run_on_model, run_on_plant
+from sigp.report.strategies import Probe, Strategy, run_curves, run_on_model, run_on_plant
 from sigp.report.timing import time_bare_solver, timed
 from sigp.support.memory import require_memory
 from sigp.support.storage import PathLike, replacing
@@ -47,7 +48,7 @@ from sigp.surrogate.selection import even_rows
 _TIMED_SOLVES = 20
 _MOST_LINEARIZED = 500_000  # entries of theta over all instants, which take a circuit a minute or two
 _LEAST_RUNS = 5  # each keeps its power flows
-_UNTIMED = ("late", "curves", "volt_var", "no_control")
+_UNTIMED = ("late", "curves", "ieee1547", "volt_var", "no_control")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Evaluation:
     _broken: dict[str, Tally] = field(default_factory=dict)
 
     def save(self, folder: PathLike) -> None:
-        """Write report.html, metrics.json and broken-limits.csv."""
+        """Write report.html, metrics.json, broken-limits.csv and lost-solar.csv."""
         texts = {
             "report.html": render_page(self.metrics, self._traces),
             "metrics.json": json.dumps(self.metrics, indent=2),
@@ -72,6 +73,7 @@ class Evaluation:
             with replacing(Path(folder, name)) as scratch:
                 scratch.write_text(content + "\n", encoding="utf-8")
         write_breaches(Path(folder, "broken-limits.csv"), self._broken)
+        write_lost_solar(Path(folder, "lost-solar.csv"), self.metrics)
 
 
 class Rows(NamedTuple):
@@ -115,8 +117,10 @@ def evaluate(
         conditions: Shape (S, M); best, instants that it was not trained on. A DataFrame's index labels the plots.
         gap: As for `Controller`.
         risk: Likewise. A model with sensors is run in closed loop, and sees only those, with their noise.
+            Curves may break a limit at this share of the instants.
         title: What the report calls the conditions.
-        curves: What inverters could follow instead: anything that `read_curves` takes.
+        curves: What inverters could follow instead: anything that `read_curves` takes. They then lead the report,
+            beside IEEE 1547's defaults.
         delay: After how many minutes the setpoints of the strategy `late` act. Default: at the next row.
         step_minutes: How long each instant lasts. Default: until the next, by a DataFrame's index; or else 1.
         plant: An OpenDSS script of the model's circuit. Every strategy is then judged in OpenDSS, with the script's
@@ -159,11 +163,15 @@ def evaluate_rows(
     """`evaluate`, for conditions that are checked already. The report repeats `remarks`, and any that come up here."""
     feeder, limits, model = problem.feeder, problem.limits, problem if isinstance(problem, Model) else None
     theta, counting, sensing = rows.theta, rows.counting, bool(model and model.sensing)
+    if curves is not None and not 0 < risk <= 0.5:
+        raise InputError(f"The risk is a share above 0 and at most 0.5, such as 0.01 for 1 %; not {risk}.")
     numbers = _LEAST_RUNS * len(theta) * (len(feeder.voltage_names) + 4 * len(feeder.branches))
     require_memory(numbers, f"Judging {len(theta):,} instants", "Take fewer, by --instants.")
     with remarks.listening():
         opf = OPF.within(feeder, limits)
         runs = _run_strategies(model, opf, rows, curves, gap, plant, workers, progress)
+        if isinstance(run := runs.get("curves"), CurveRun) and (hunting := run.hunting).any():
+            warn(describe_hunting(feeder.inverters, hunting.sum(axis=0), hunting.any(axis=1).sum(), len(theta)))
         if sensing:
             runs["full_knowledge"], harmless = runs["controller"], runs["controller"].harmless
             for name, it in (("controller", risk), ("no_margins", 0.5)):
@@ -180,9 +188,10 @@ def evaluate_rows(
     found, minutes = outcomes(runs, limits, tolerance), counting.minutes
     causes = Causes(feeder, limits)
     cost_kw = causes.add(informed.theta[unmet], informed.setpoints[unmet])
-    broken = {
+    broken: dict[str, Tally] = {
         name: Tally(feeder, limits).add(find_breaches(limits, runs[name].flow, tolerance), runs[name].harmless)
-        for name in ("no_control", "controller")
+        for name in ("no_control", "controller", "curves")
+        if name in runs
     }
     metrics = {
         "title": title,
@@ -198,6 +207,7 @@ def evaluate_rows(
         "statuses": {status: statuses[status] for status in ("estimated", "at_risk") * sensing or known},
         "sensors": model.sensors if model and sensing else None,
         "risk": risk if sensing else None,
+        "curves_risk": None if curves is None else risk,
         "bare_solver_latency_us": 1e6 * float(np.median(time_bare_solver(opf, some))),
         "warnings": remarks.warnings,
         "notes": remarks.notes,
@@ -259,10 +269,8 @@ def _run_strategies(
 ) -> dict[str, Run]:
     feeder, theta, linearized = opf.feeder, rows.theta, LinearizedOPF(opf)
     controller, sender = Controller(opf, gap=gap, prepare_solver=True), Controller(opf, gap=gap)
-    harmless, tables = (
-        tolerated_at(feeder, opf.limits, theta),
-        tables_at(curves, rows.labels) if curves is not None else None,
-    )
+    followed = {name: (it, tables_at(it, rows.labels)) for name, it in _with_defaults(curves, feeder).items()}
+    harmless = tolerated_at(feeder, opf.limits, theta)
     now, taps = 0, slice(feeder.solar.stop, feeder.solar.stop + len(feeder.settings))
     sent: dict[int, np.ndarray] = {}
 
@@ -284,6 +292,9 @@ def _run_strategies(
             sent.clear()
             sent[now] = sender.step(earlier).setpoints
         return obeyed(feeder, row, sent[now]), ""
+
+    def follow(curves: Curves, tables: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, str]:
+        return follow_curves(feeder, row, curves, tables[now], check=False)[0], ""
 
     def solve(row: np.ndarray) -> tuple[np.ndarray, str]:
         solution = opf.solve(row, jacobian=False)
@@ -307,29 +318,34 @@ def _run_strategies(
         del strategies["linearized"]
     if model is not None:
         strategies["model"] = lambda row: (model.predict(row)[: len(feeder.setpoint_names)], "")
-    if curves is not None and tables is not None:
-        strategies["curves"] = lambda row: (follow_curves(feeder, row, curves, tables[now], check=False)[0], "")
-        followed, hunting = follow_curves(feeder, theta, curves, tables)
-        if hunting.any():
-            warn(describe_hunting(feeder.inverters, hunting.sum(axis=0), hunting.any(axis=1).sum(), len(theta)))
+    strategies |= {name: partial(follow, *it) for name, it in followed.items()}
     if plant is not None:
         runs = {
             name: run_on_plant(plant, feeder, opf.limits, partial(_blind, it), each(name))
             for name, it in strategies.items()
         }
-        return runs | {name: replace(runs[name], seconds=np.array([])) for name in _UNTIMED if name in runs}
+        runs |= {name: replace(runs[name], seconds=np.array([])) for name in _UNTIMED if name in runs}
+        return runs | {name: run_curves(feeder, theta, *it, harmless, runs[name]) for name, it in followed.items()}
     runs = {
         name: run_on_model(feeder, strategies[name], each(name), harmless)
         for name in ("controller", "late", "model", "linearized")
         if name in strategies
     }
     runs["late"] = replace(runs["late"], seconds=np.array([]))
-    if curves is not None:
-        runs["curves"] = at_once(followed)
+    runs |= {name: run_curves(feeder, theta, *it, harmless) for name, it in followed.items()}
     exact = solve_many(opf, theta, feeder.setpoint_names, jacobian=False, workers=workers, progress=progress)
     seconds = timed(strategies["exact"], theta[even_rows(len(theta), _TIMED_SOLVES)])[1]
     runs |= {"volt_var": at_once(volt_var(feeder, theta)), "no_control": at_once(uncontrolled(feeder, theta))}
     return runs | {"exact": at_once(exact.values, seconds, STATUSES[exact.status])}
+
+
+def _with_defaults(curves: Curves | None, feeder: Grid) -> dict[str, Curves]:
+    """The curves to judge, and IEEE 1547's defaults unless they are the same."""
+    if curves is None:
+        return {}
+    defaults = Curves(on_ratings(STANDARDS["ieee1547"], feeder.rating_kva)[None])
+    same = not curves.of_headroom and np.allclose(curves.points, defaults.points, rtol=1e-9, atol=0)
+    return {"curves": curves} | ({} if same else {"ieee1547": defaults})
 
 
 def _blind(strategy: Strategy, probe: Probe) -> Strategy:

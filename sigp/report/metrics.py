@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from sigp.grid.breaches import by_kind, find_breaches
+from sigp.grid.curves import Curves
 from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow
 
 TOLERANCE = 1e-6  # a voltage in pu, or a current over its limit, counts as a violation past this
 PLANT_TOLERANCE = 1e-5  # in OpenDSS, whose own power flow is no more exact on a stiff circuit
+MATERIAL = 1e-4  # the same, for a breach that matters in practice
 
 Figures = dict[str, float | None]
 
@@ -30,6 +32,16 @@ class Run:
     seconds: np.ndarray
     statuses: np.ndarray
     harmless: np.ndarray
+
+
+@dataclass(frozen=True)
+class CurveRun(Run):
+    """One under curves: the table in force at each instant, and there each inverter's reading and whether it hunts."""
+
+    curves: Curves
+    tables: np.ndarray
+    readings: np.ndarray
+    hunting: np.ndarray
 
 
 def relative_error(predicted: np.ndarray, optimal: np.ndarray) -> float:
@@ -64,7 +76,17 @@ def judge(run: Run, optimum: Run, infeasible: np.ndarray, limits: Limits, tolera
         "median_latency_us": 1e6 * _or_nan(np.median, run.seconds),
         "p99_latency_us": 1e6 * _or_nan(lambda it: np.quantile(it, 0.99), run.seconds),
     }
-    return finite(figures)
+    return finite(figures | _shares_of_instants(run, limits))
+
+
+def _shares_of_instants(run: Run, limits: Limits) -> dict[str, float]:
+    """An instant without a power flow is over a limit; by solar, if it has one with all inverters off."""
+    breaches = find_breaches(limits, run.flow, MATERIAL)
+    breaches[np.isnan(breaches)] = np.inf
+    found = {"over_limit_percent": breaches > 0, "over_by_solar_percent": breaches > run.harmless}
+    if isinstance(run, CurveRun):
+        found["hunting_percent"] = run.hunting
+    return {name: 100 * it.any(axis=1).mean() for name, it in found.items()}
 
 
 def coverage(mean: np.ndarray, std: np.ndarray, optimal: np.ndarray) -> Figures:

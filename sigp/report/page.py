@@ -4,7 +4,6 @@ import base64
 import io
 from collections.abc import Callable
 from functools import partial
-from importlib.resources import files
 from typing import Any
 
 import jinja2
@@ -13,45 +12,54 @@ from matplotlib.figure import Figure
 
 from sigp.formats.tables.cells import text
 from sigp.report import plots
+from sigp.report.curve_plots import MOST_CURVES, plot_curves, plot_lost_solar, spans_in_use
 from sigp.report.diagram import lay_out, plot_feeder, telling_instants
+from sigp.report.lost_solar import curtailed, losses
 from sigp.report.plots import STRATEGIES, Traces
-from sigp.report.verdict import in_practice, verdict
+from sigp.report.verdict import COMPARED, of_controller, verdict, when_late
 from sigp.report.wording import amount, duration, percent
 
-_LEAST_KWH, _LEAST_SHARE = 0.005, 1e-4  # less curtailment than either is a solver's noise
+Plot = Callable[[float], Figure]  # at a width
 
 
 def render_page(metrics: dict[str, Any], traces: Traces) -> str:
     """The page's text."""
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    loader = jinja2.PackageLoader("sigp", "report")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters.update(percent=percent, duration=duration, amount=amount, count="{:,}".format)
     feeder, layout, rows = traces.feeder, lay_out(traces.feeder.drawing), telling_instants(traces)
+    leading = "curves" if traces.followed else "controller"
     scenes = [
         {
             "side": side,
             "time": text(traces.time[row]),
             "views": [
                 (name, _data_address(plot_feeder(traces, layout, name, row)), _extremes(traces, name, row))
-                for name in ("no_control", "controller")
+                for name in ("no_control", leading)
             ],
         }
         for side, row in rows.items()
     ]
-    drawn: dict[str, Callable[..., Figure]] = {
+    drawn, captions = _of_curves(metrics, traces)
+    drawn |= {
         "over_time": partial(plots.plot_over_time, traces),
         "profile": partial(plots.plot_voltage_profile, traces, next(iter(rows.values()))),
     }
     ranks = plots.telling_inverters(traces) if "model" in traces.runs else {}
     if ranks:
         drawn["setpoints"] = partial(plots.plot_setpoints, traces)
-    return environment.from_string((files("sigp.report") / "report.html").read_text(encoding="utf-8")).render(
+    return environment.get_template("report.html").render(
         **metrics,
+        **captions,
         verdict=verdict(metrics),
-        in_practice=in_practice(metrics),
+        of_controller=of_controller(metrics),
+        when_late=when_late(metrics),
+        leading=leading,
+        compared=[it for it in COMPARED if it in traces.runs],
         styles={name: it for name, it in STRATEGIES.items() if name in metrics["strategies"]},
         rated=bool(np.isfinite(feeder.rated_a).any()),
         capped=bool(np.isfinite(traces.limits.export_limit_kw(feeder))),
-        curtailed=_curtailed(metrics),
+        curtailed={name: curtailed(metrics, name) if name in traces.runs else [] for name in COMPARED},
         surveyed=layout.surveyed,
         scenes=scenes,
         plotted={feeder.inverters[i]: rank for i, rank in ranks.items()},
@@ -61,11 +69,17 @@ def render_page(metrics: dict[str, Any], traces: Traces) -> str:
     )
 
 
-def _curtailed(metrics: dict[str, Any]) -> list[tuple[str, float, float]]:
-    """The inverters that the controller curtails, most first: name, kWh, and percent of its own solar."""
-    lost, solar = metrics["strategies"]["controller"]["curtailment_kwh_by_inverter"], metrics["solar_kwh_by_inverter"]
-    names = [name for name in lost if lost[name] > max(_LEAST_KWH, _LEAST_SHARE * solar[name])]
-    return [(name, lost[name], 100 * lost[name] / solar[name]) for name in sorted(names, key=lost.get, reverse=True)]
+def _of_curves(metrics: dict[str, Any], traces: Traces) -> tuple[dict[str, Plot], dict[str, Any]]:
+    """Their pictures, and what the captions need. There are none without curves, inverters or a power flow."""
+    run = traces.followed.get("curves")
+    if run is None or not np.isfinite(run.readings).any():
+        return {}, {}
+    spans = spans_in_use(run.readings, run.tables)
+    lost = {name: np.array([it.percent for it in losses(metrics, name)]) for name in traces.followed}
+    drawn: dict[str, Plot] = {"curves": partial(plot_curves, traces, spans)}
+    if any(curtailed(metrics, name) for name in lost):
+        drawn["lost_solar"] = partial(plot_lost_solar, lost)
+    return drawn, {"renewed": bool(run.curves.times), "curves_in_use": len(spans.low), "most_curves": MOST_CURVES}
 
 
 def _extremes(traces: Traces, strategy: str, row: int) -> list[tuple[str, float]]:

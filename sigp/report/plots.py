@@ -20,7 +20,7 @@ from matplotlib.ticker import MaxNLocator
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow
-from sigp.report.metrics import Run
+from sigp.report.metrics import CurveRun, Run
 
 
 class Style(NamedTuple):
@@ -28,13 +28,14 @@ class Style(NamedTuple):
     colour: str
 
 
-# The colours are Okabe and Ito's, and two dark ones; the colour-blind can tell them apart.
+# The colours are Okabe and Ito's, and three dark ones; the colour-blind can tell them apart.
 STRATEGIES = {
     "controller": Style("Controller", "#0072B2"),
     "no_margins": Style("Controller without margins", "#E69F00"),
     "full_knowledge": Style("Controller with every load known", "#56B4E9"),
     "late": Style("Controller, late", "#8C510A"),
     "curves": Style("Curves", "#7B3294"),
+    "ieee1547": Style("IEEE 1547 defaults", "#1B7837"),
     "model": Style("Model alone", "#D55E00"),
     "exact": Style("Exact OPF", "#000000"),
     "linearized": Style("Linearized OPF", "#CC79A7"),
@@ -59,13 +60,20 @@ class Traces:
     @property
     def compared(self) -> tuple[str, ...]:
         """The strategies whose lines are drawn."""
-        return "no_control", "curves" if "curves" in self.runs else "volt_var", "late", "controller"
+        if self.followed:
+            return "no_control", "late", "controller", *reversed(self.followed)
+        return "no_control", "volt_var", "late", "controller"
+
+    @property
+    def followed(self) -> dict[str, CurveRun]:
+        """The curves that are judged, and then any default ones."""
+        return {name: it for name, it in self.runs.items() if isinstance(it, CurveRun)}
 
 
 def plot_over_time(traces: Traces, width: float = WIDE) -> Figure:
     """A panel for each kind of limit that the feeder has: highest voltage, lowest voltage, loading and export."""
     feeder, limits = traces.feeder, traces.limits
-    low, high = _band(traces)
+    low, high = voltage_limits(traces)
     panels: list[tuple[str, Callable[[PowerFlow], np.ndarray], Iterable[float]]] = [
         ("Highest voltage (pu)", lambda flow: flow.v_max_pu, high),
         ("Lowest voltage (pu)", lambda flow: flow.v_min_pu, low),
@@ -80,8 +88,8 @@ def plot_over_time(traces: Traces, width: float = WIDE) -> Figure:
         for name in traces.compared:
             _trace(axes, place, measure(traces.runs[name].flow), name)
         _draw_limits(axes, bounds)
-        _finish(axes, title)
-    _legend(figure, width)
+        finish(axes, title)
+    add_legend(figure, width)
     return figure
 
 
@@ -103,14 +111,14 @@ def plot_voltage_profile(traces: Traces, row: int, width: float = WIDE) -> Figur
     axes.autoscale()
     measure = "Line impedance" if feeder.has_phases else "Impedance"
     axes.set_xlabel(f"{measure} from the source (% of most)")
-    for bounds in _band(traces):
+    for bounds in voltage_limits(traces):
         _draw_limits(axes, bounds)
-    _finish(axes, "Voltage (pu)")
-    _legend(figure, width)
+    finish(axes, "Voltage (pu)")
+    add_legend(figure, width)
     return figure
 
 
-def _band(traces: Traces) -> list[list[float]]:
+def voltage_limits(traces: Traces) -> list[list[float]]:
     """The lower and the upper limits: of each, the loosest and then the tightest that any bus has."""
     limits = traces.limits
     low, high = (it[traces.feeder.voltages.limited].tolist() for it in limits.band(traces.feeder))
@@ -155,8 +163,8 @@ def plot_setpoints(traces: Traces, width: float = WIDE) -> Figure:
             _trace(axes, place, values, name)
         inverter = traces.feeder.inverters[i]
         named = f": {inverter}" if len(inverter) <= 6 * width - 10 and _can_draw(inverter) else ""
-        _finish(axes, f"{rank.capitalize()}{named} (kvar)")
-    _legend(figure, width)
+        finish(axes, f"{rank.capitalize()}{named} (kvar)")
+    add_legend(figure, width)
     return figure
 
 
@@ -191,13 +199,15 @@ def _draw_limits(axes: Axes, bounds: Iterable[float]) -> None:
         axes.axhline(bound, color="black", linestyle=line, linewidth=0.8, label=label)
 
 
-def _finish(axes: Axes, title: str) -> None:
+def finish(axes: Axes, title: str) -> None:
+    """Give a panel its title, and the look of all."""
     axes.set_title(title, loc="left", fontsize=10, fontweight="bold", parse_math=False)
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.label_outer()
 
 
-def _legend(figure: Figure, width: float) -> None:
+def add_legend(figure: Figure, width: float) -> None:
+    """One for all panels, above them."""
     entries = {label: it for axes in figure.axes for it, label in zip(*axes.get_legend_handles_labels(), strict=True)}
     figure.legend(entries.values(), entries, loc="outside upper right", ncols=int(width // 2), frameon=False)

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from sigp.curves.following import follow_curves
 from sigp.errors import InputError
 from sigp.grid.breaches import tolerated
 from sigp.grid.circuit import Circuit
+from sigp.grid.curves import Curves
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow
 from sigp.opf.powerflow import power_flow, switched_off, uncontrolled
-from sigp.report.metrics import Run
+from sigp.report.metrics import CurveRun, Run
 from sigp.report.timing import timed
 from sigp.support.storage import PathLike
 
@@ -29,6 +31,16 @@ def run_on_model(feeder: Grid, strategy: Strategy, theta: Iterable[np.ndarray], 
     answers, seconds = timed(lambda row: (row, *strategy(row)), theta)
     rows, setpoints, statuses = map(np.array, zip(*answers, strict=True))
     return Run(rows, setpoints, power_flow(feeder, rows, setpoints), seconds, statuses, harmless)
+
+
+def run_curves(
+    feeder: Grid, theta: np.ndarray, curves: Curves, tables: np.ndarray, harmless: np.ndarray, judged: Run | None = None
+) -> CurveRun:
+    """Judge by sigp's power flow; or keep the flow that a plant has `judged`, and find the rest at its taps."""
+    theta, readings = judged.theta if judged else theta, np.empty((len(theta), len(feeder.inverters)))
+    setpoints, hunting = follow_curves(feeder, theta, curves, tables, readings=readings)
+    run = judged or Run(theta, setpoints, power_flow(feeder, theta, setpoints), np.array([]), np.array([]), harmless)
+    return CurveRun(**vars(run), curves=curves, tables=tables, readings=readings, hunting=hunting)
 
 
 def run_on_plant(

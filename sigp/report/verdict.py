@@ -1,8 +1,11 @@
-"""The banner: whether the controller can be used, and what speaks against it."""
+"""The banner: whether the curves or the controller can be used, and what speaks against it."""
 
 from typing import Any, Literal, NamedTuple
 
+from sigp.report.lost_solar import curtailed
 from sigp.report.wording import amount, percent
+
+COMPARED = ("curves", "ieee1547", "late", "no_control", "controller")  # where curves are judged, in this order
 
 
 class Verdict(NamedTuple):
@@ -12,29 +15,72 @@ class Verdict(NamedTuple):
 
 
 def verdict(metrics: dict[str, Any]) -> Verdict:
-    """No result is good while a warning stands: conditions in the wrong units meet every limit."""
-    found = _of_limits(metrics)
+    """Of any curves, and otherwise of the controller.
+
+    No result is good while a warning stands: conditions in the wrong units meet every limit.
+    """
+    found = _of_curves(metrics) if "curves" in metrics["strategies"] else of_controller(metrics)
     if found.grade == "bad" or not metrics["warnings"]:
         return found
     return Verdict("fair", "Check the warnings before you rely on this report.", f"{found.headline} {found.detail}")
 
 
-def in_practice(metrics: dict[str, Any]) -> list[str]:
-    """What the delay does to the controller's setpoints, and what the curves do, which have none."""
-
-    def result(name: str) -> str:
-        it, whose = metrics["strategies"][name], " needlessly" * bool(metrics["infeasible_instants"])
-        found = f"break a limit{whose} at {percent(it['violating_percent'])} of the instants"
-        more = f"{amount(abs(it['extra_import_kwh']))} kWh {'more' if it['extra_import_kwh'] >= 0 else 'less'}"
-        return f"{found if it['violating_percent'] else f'break no limit{whose}'}, and import {more} than the optimum."
-
+def when_late(metrics: dict[str, Any]) -> str:
+    """What the delay does to the controller's setpoints."""
+    late, whose = metrics["strategies"]["late"], " needlessly" * bool(metrics["infeasible_instants"])
+    broke = f"break a limit{whose} at {percent(late['violating_percent'])} of the instants"
+    more = f"{amount(abs(late['extra_import_kwh']))} kWh {'more' if late['extra_import_kwh'] >= 0 else 'less'}"
     delay = "one row" if metrics["delay_minutes"] is None else f"{amount(metrics['delay_minutes'])} min"
     which = "the setpoints for fully known loads" if metrics["risk"] else "the same setpoints"
-    late = f"The controller's figures take each setpoint to act at its own instant. Applied {delay} late, {which}"
-    return [f"{late} {result('late')}", *[f"The curves {result(it)}" for it in {"curves"} & set(metrics["strategies"])]]
+    return (
+        f"The controller's figures take each setpoint to act at its own instant. Applied {delay} late, {which} "
+        f"{broke if late['violating_percent'] else f'break no limit{whose}'}, and import {more} than the optimum."
+    )
 
 
-def _of_limits(metrics: dict[str, Any]) -> Verdict:
+def _of_curves(metrics: dict[str, Any]) -> Verdict:
+    """What is broken with all inverters off is not their fault. Breaking it further is."""
+    ours, risk = metrics["strategies"]["curves"], 100 * metrics["curves_risk"]
+    over, hunting = ours["over_by_solar_percent"], ours["hunting_percent"]
+    anyway, instants = ours["over_limit_percent"] - over, f"{metrics['instants']:,} instant"
+    instants += "s" * (metrics["instants"] != 1)
+    if over:
+        headline = f"The curves break a limit at {percent(over)} of {instants}, where the risk allows {percent(risk)}."
+    else:
+        headline = f"The curves {'do no harm' if anyway else 'meet every limit'} through {instants}."
+    if hunting:
+        headline += f" Real inverters would hunt at {percent(hunting)}."
+    details = [f"At {'another ' * bool(over)}{percent(anyway)}, a limit is broken anyway."] * bool(anyway)
+    details += [_cost(ours), _worst_hit(metrics), *["No inverter hunts."] * (not hunting)]
+    if default := metrics["strategies"].get("ieee1547"):
+        details.append(
+            f"IEEE 1547's defaults break a limit{' needlessly' * bool(anyway)} at "
+            f"{percent(default['over_by_solar_percent'])}, and their worst hit loses "
+            f"{percent(default['worst_curtailment_percent'])}."
+        )
+    unsolved = ours["minutes_over"]["no_flow"]
+    details += ["At some instants the feeder has no power flow."] * bool(unsolved)
+    bad = over > 2 * risk or hunting or unsolved
+    return Verdict(
+        "bad" if bad else "fair" if over > risk or anyway else "good", headline, " ".join(filter(None, details))
+    )
+
+
+def _cost(figures: dict[str, Any]) -> str:
+    shares = {"its losses": figures["extra_import_percent"], "the solar": figures["extra_import_percent_of_solar"]}
+    known = " and ".join(f"{percent(abs(it))} of {whole}" for whole, it in shares.items() if it is not None)
+    return (
+        known and f"They import {'more' if figures['extra_import_kwh'] >= 0 else 'less'} than the optimum by {known}."
+    )
+
+
+def _worst_hit(metrics: dict[str, Any]) -> str:
+    if not (lost := curtailed(metrics, "curves")):
+        return "No inverter is curtailed."
+    return f'The worst-hit inverter, "{lost[0].inverter}", loses {percent(lost[0].percent)} of its solar.'
+
+
+def of_controller(metrics: dict[str, Any]) -> Verdict:
     """A limit that cannot be met is not the controller's fault. Breaking it further is."""
     instants, statuses, controller = metrics["instants"], metrics["statuses"], metrics["strategies"]["controller"]
     infeasible = statuses.get("infeasible", metrics["infeasible_instants"])

@@ -134,7 +134,14 @@ def test_the_demo_ends_with_the_controller_and_its_report(run, opf, monkeypatch)
     )
     assert "The controller certified 30 of 30 instants." in run("demo").out
     written = {it.name for it in Path("demo").iterdir()}
-    assert written == {"model.sigp", "setpoints.png", "report.html", "metrics.json", "broken-limits.csv"}
+    assert written == {
+        "model.sigp",
+        "setpoints.png",
+        "report.html",
+        "metrics.json",
+        "broken-limits.csv",
+        "lost-solar.csv",
+    }
 
 
 def test_check_passes_and_can_fail(run, day):

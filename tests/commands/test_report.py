@@ -153,10 +153,15 @@ def test_a_layout_keeps_coordinates_and_otherwise_gives_each_bus_its_own_point()
 
 
 @pytest.mark.skipif(not BROWSER, reason="needs Chromium")
-@pytest.mark.parametrize("width", [390, 1280])
-def test_the_page_is_readable_in_a_browser(judged, width, tmp_path):
+@pytest.mark.parametrize(("width", "with_curves"), [(390, False), (390, True), (1280, False)])
+def test_the_page_is_readable_in_a_browser(small, judged, width, with_curves, tmp_path):
     """The page stands in a frame, since a browser's own window cannot be made as narrow as a phone."""
-    frame = f'<iframe id="frame" width="{width}" height="844" srcdoc="{html.escape(judged[1])}"></iframe>'
+    page = judged[1]
+    if with_curves:
+        curves = sigp.read_curves("ieee1547", small[0].feeder).assign(p1_kw=50)
+        sigp.evaluate(*small, curves=curves).save(tmp_path)
+        page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    frame = f'<iframe id="frame" width="{width}" height="844" srcdoc="{html.escape(page)}"></iframe>'
     harness = f'<meta charset="utf-8">{frame}<script>onload = () => {{{MEASURE}}}</script>'
     (tmp_path / "harness.html").write_text(harness, encoding="utf-8")
     options = [
@@ -172,7 +177,7 @@ def test_the_page_is_readable_in_a_browser(judged, width, tmp_path):
     seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
     assert seen["overflow"] == 0
     assert seen["least_font"] >= 12
-    assert len(seen["picture_scales"]) >= 5
+    assert len(seen["picture_scales"]) >= 5 + 2 * with_curves
     assert min(seen["picture_scales"]) > 0.4  # which keeps the plots' 10-point letters above 11 px
     assert seen["cards_end"] < 844
     assert FAR in seen["text"]
