@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from sigp.surrogate.loads.placement import place_sensors
     from sigp.surrogate.model import Model, load
     from sigp.surrogate.training import fit, train
+    from sigp.tuning.tuner import tune_curves
 
 __all__ = [
     "OPF",
@@ -69,6 +70,7 @@ __all__ = [
     "synthetic_conditions",
     "time_bare_solver",
     "train",
+    "tune_curves",
     "write_feeder",
     "write_setpoints",
 ]
@@ -101,5 +103,6 @@ __getattr__ = lazy_names(
         "surrogate.loads.placement": ["place_sensors"],
         "surrogate.model": ["Model", "load"],
         "surrogate.training": ["fit", "train"],
+        "tuning.tuner": ["tune_curves"],
     },
 )

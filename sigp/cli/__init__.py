@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from sigp.cli import control, feeders, meters, models, sensors, solving
+from sigp.cli import control, curves, feeders, meters, models, sensors, solving
 from sigp.cli.messages import say
 from sigp.cli.options import with_groups
 from sigp.cli.progress import telling_of_compiling
@@ -25,6 +25,7 @@ for _command in (
     meters.meters,
     feeders.profiles,
     feeders.flow,
+    curves.curves,
     solving.solve,
     solving.check,
     sensors.sensors,

@@ -35,6 +35,9 @@ ConditionsPath = Annotated[str, Argument(metavar="CONDITIONS", help="A table of 
 ProblemPath = Annotated[
     str, Argument(metavar="MODEL|FEEDER", help="A file from `sigp train`; or a feeder, with no training.")
 ]
+HistoryPath = Annotated[
+    str, Argument(metavar="HISTORY", help="A table of loads and available solar. It may have gaps.")
+]
 ModelPath = Annotated[str, Argument(metavar="MODEL", help="A file from `sigp train`.")]
 Out = Annotated[str, Option(metavar="FILE", help="The file to write, CSV, .xlsx or .parquet; - for standard output.")]
 BrokenLimits = Annotated[str | None, Option(metavar="FILE", help="Also write a table of every limit that is broken.")]
@@ -52,6 +55,10 @@ Risk = Annotated[
     Option(help=f"From sensors: the chance allowed, at one instant, that any limit is broken.  [default: {RISK}]"),
 ]
 SensorsPath = Annotated[str | None, Option(metavar="FILE", help="A table quantity,std of what is measured.")]
+Shared = Annotated[bool, Option("--shared", help="The same curves for every inverter, in shares of its rating.")]
+MaxCurtailment = Annotated[
+    float | None, Option(metavar="PERCENT", help="The most of its solar energy that any one inverter should lose.")
+]
 Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
 
 

@@ -2,17 +2,24 @@
 
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from sigp.cli.messages import say
-from sigp.cli.options import BandOptions, ConditionsOptions, FeederOptions, FeederPath, Out, Seed, SensorsPath
+from sigp.cli.options import (
+    BandOptions,
+    ConditionsOptions,
+    FeederOptions,
+    FeederPath,
+    HistoryPath,
+    Out,
+    Seed,
+    SensorsPath,
+)
 
 
 def sensors(
     feeder: FeederPath,
-    history: Annotated[
-        str, Argument(metavar="HISTORY", help="A table of loads and available solar. It may have gaps.")
-    ],
+    history: HistoryPath,
     *,
     count: Annotated[int, Option(min=0, help="How many voltage sensors to add.")] = 6,
     sensors: SensorsPath = None,

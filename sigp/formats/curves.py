@@ -85,8 +85,13 @@ def read_curves(
         raise InputError(f'The curves of "{source}" are shares of each rating, so they need the feeder too.')
     else:
         _, _, _, names, times, points = _read_rows(source, dialect)
+    return curves_frame(points, names, times)
+
+
+def curves_frame(points: np.ndarray, names: Sequence[str], times: Sequence[str] = ()) -> "pd.DataFrame":
+    """The table that users see, given each row's inverter and any time."""
     frame = pd.DataFrame(points.reshape(-1, len(COLUMNS)), columns=list(COLUMNS))
-    frame.insert(0, "inverter", names)
+    frame.insert(0, "inverter", list(names))
     if times:
         frame.insert(0, "time", as_index(times))
     return frame

@@ -1,0 +1,50 @@
+"""The command that designs curves."""
+
+from typing import Annotated
+
+from typer import Option
+
+from sigp.cli.messages import say
+from sigp.cli.options import (
+    BandOptions,
+    ConditionsOptions,
+    FeederOptions,
+    FeederPath,
+    HistoryPath,
+    MaxCurtailment,
+    Out,
+    Seed,
+    Shared,
+)
+from sigp.cli.progress import progress_bars
+from sigp.control.decision import RISK
+
+
+def curves(
+    feeder: FeederPath,
+    history: HistoryPath,
+    *,
+    risk: Annotated[float, Option(help="The share of instants at which any limit may be broken.")] = RISK,
+    shared: Shared = False,
+    max_curtailment: MaxCurtailment = None,
+    seed: Seed = 0,
+    jobs: Annotated[int, Option(help="The number of threads; -1 for all cores.")] = -1,
+    out: Out = "-",
+    band: BandOptions,
+    source: FeederOptions,
+    reading: ConditionsOptions,
+) -> None:
+    """Design each inverter's volt-var and volt-watt curves from the feeder's history."""
+    from sigp.formats.tables.writing import write_results
+    from sigp.tuning.design import Goal
+    from sigp.tuning.tuner import tune_curves
+
+    goal, opf = Goal(risk, shared, max_curtailment), band.opf(source.read(feeder, reading))
+    with progress_bars() as show:
+        table = tune_curves(
+            opf, reading.history(history, opf.feeder), **vars(goal), seed=seed, jobs=jobs, progress=show
+        )
+    with write_results(out, list(table.columns)) as writer:
+        writer.write(table.iloc[:, 1:].to_numpy(), table.inverter)
+    if out != "-":
+        say(f"Wrote {out}. Judge it on other days with `sigp evaluate --curves`, and deploy it with `sigp export`.")

@@ -1,0 +1,100 @@
+"""Projected Adam on the mean import plus priced excesses. The prices move until the risk and the fairness are met.
+
+Few scenarios come near a limit. So each step tries some in turn, for their cost and to see how near they come, and some
+of the nearest, for their excess.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sigp.tuning.ranges import SCALE, Ranges
+from sigp.tuning.trials import Prices, Scenarios, Trials
+
+MOST_PRICE = 1e5
+
+_IN_TURN, _NEAREST = 24, 16  # scenarios in a step
+_TAIL = 6.0  # times the aim: the share of the scenarios that count as near
+_RATES, _ROUNDINGS = (0.1, 0.004), (3e-3, 3e-4)  # at the start and at the end
+_MOMENTUM, _MEMORY = 0.8, 0.98
+_FLOOR = 0.03  # of a curve's mean gradient, under which a point's own no longer lengthens its step
+_AVERAGED = 0.15  # of the steps, at the end
+_PRICE_GAIN, _FAIRNESS_GAIN, _MOST_FAIRNESS = 0.07, 0.08, 100.0
+
+
+@dataclass(eq=False)
+class Descent:
+    """Curves on their way.
+
+    Attributes:
+        ranges: What they must stay within.
+        shares: Their points.
+        aim: The share of the scenarios that may break a limit.
+        most_lost: The share of its solar that an inverter may lose.
+        of_curtailment: The price that keeps each to that.
+        price: That of an excess.
+        margin: How far inside the limits to aim.
+    """
+
+    ranges: Ranges
+    shares: np.ndarray
+    aim: float
+    most_lost: float
+    of_curtailment: np.ndarray
+    price: float = 100.0
+    margin: float = 0.0
+
+    def run(self, trials: Trials, scenarios: Scenarios, steps: int, start: float = 0.0) -> Iterator[None]:
+        """Yields after each step. `start` is the share of the way from long steps to short ones that is left out."""
+        last_tried, averaged = np.full(len(scenarios), -1), max(int(_AVERAGED * steps), 1)
+        first: Any = 0.0
+        second = mean = lost_kw = solar_kw = first
+        for step, done in enumerate(np.linspace(start, 1, steps)):
+            rows, weights = self._choose(scenarios, last_tried, step)
+            rounding = _ROUNDINGS[0] * (_ROUNDINGS[1] / _ROUNDINGS[0]) ** done
+            prices = Prices(self.price, self.margin, rounding, self.of_curtailment)
+            outcome, gradient = trials.differentiate(self.shares, scenarios, rows, weights, prices)
+
+            first, second = _blend(first, gradient, _MOMENTUM, step), _blend(second, gradient**2, _MEMORY, step)
+            size = np.sqrt(second) * SCALE
+            freedom = SCALE**2 / (size + _FLOOR * size.mean(axis=1, keepdims=True) + 1e-12)
+            rate = _RATES[1] + (_RATES[0] - _RATES[1]) * (1 + np.cos(np.pi * done)) / 2
+            self.shares = self.ranges.nearest(self.shares - rate * freedom * first, freedom)
+            mean = mean + self.shares * (step >= steps - averaged) / averaged
+
+            lost_kw = _blend(lost_kw, weights[0] @ outcome.curtailed_kw, _MOMENTUM, step)
+            solar_kw = _blend(solar_kw, weights[0] @ outcome.solar_kw, _MOMENTUM, step)
+            self._move_prices(scenarios, lost_kw / np.maximum(solar_kw, 1e-12))
+            yield
+        self.shares = self.ranges.rounded(mean)
+
+    def _choose(self, scenarios: Scenarios, last_tried: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """A step's rows, and the weights of their costs and of their excesses."""
+        count = max(_IN_TURN, len(scenarios) // 300)
+        in_turn = np.unique((step * count + np.arange(count)) % len(scenarios))
+        seen = np.flatnonzero(np.isfinite(scenarios.worst))
+        tail = seen[np.argsort(-scenarios.worst[seen], kind="stable")][
+            : max(int(_TAIL * self.aim * len(seen)), _NEAREST)
+        ]
+        nearest = tail[np.argsort(last_tried[tail], kind="stable")][:_NEAREST]
+        rows = np.union1d(in_turn, nearest)
+        last_tried[nearest] = step
+        of_excess = len(tail) / max(len(seen) * len(nearest), 1)
+        return rows, np.array([np.isin(rows, in_turn) / len(in_turn), np.isin(rows, nearest) * of_excess])
+
+    def _move_prices(self, scenarios: Scenarios, lost: np.ndarray) -> None:
+        seen, over = (np.count_nonzero(scenarios.worst > it) for it in (-np.inf, -self.margin))
+        too_often = np.clip((over + 0.5) / (seen * self.aim + 0.5), 1 / 3, 3)
+        self.price = float(np.clip(self.price * too_often**_PRICE_GAIN, 1, MOST_PRICE))
+        if self.most_lost < 1:
+            too_much = (lost / max(self.most_lost, 1e-4) - 1).clip(-1, 1)
+            self.of_curtailment = ((1 + self.of_curtailment) * np.exp(_FAIRNESS_GAIN * too_much) - 1).clip(
+                0, _MOST_FAIRNESS
+            )
+
+
+def _blend(mean: np.ndarray, new: np.ndarray, memory: float, step: int) -> np.ndarray:
+    """An exponential mean that has no bias at its start."""
+    return mean + (new - mean) * (1 - memory) / (1 - memory ** (step + 1))

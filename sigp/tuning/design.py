@@ -1,0 +1,137 @@
+"""From scenarios to curves that have passed a check on other scenarios."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sigp.errors import InfeasibleError, InputError
+from sigp.opf.batch import Progress
+from sigp.tuning.descent import MOST_PRICE, Descent
+from sigp.tuning.ranges import P1, P2, Q1, Q4, V1, V4, VW1, VW2, Ranges
+from sigp.tuning.trials import Outcome, Scenarios, Trials
+
+LEAST_RISK = 0.001
+
+_STEPS, _MORE_STEPS, _MOST_CHECKS = 300, 100, 5
+_AIM = 0.5  # of the risk, which leaves room for the check's sampling error
+_CONFIDENCE = 1.28  # standard deviations, for 90 %
+_STEEPEST, _LOOP_GAIN = 100.0, 14.0  # inverters that sample as `settling` has it start to hunt at a gain of 22
+_MOST_MARGIN = 0.004
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What the user asks of the curves. See `tune_curves`."""
+
+    risk: float = 0.01
+    shared: bool = False
+    max_curtailment: float | None = None
+
+    def __post_init__(self) -> None:
+        if not LEAST_RISK <= self.risk <= 0.5:
+            raise InputError(
+                f"The risk is a share of instants, from {LEAST_RISK} to 0.5; not {self.risk}. 1 % is 0.01."
+            )
+        if self.max_curtailment is not None and not 0 <= self.max_curtailment <= 100:
+            raise InputError(f"The most curtailment is in percent, from 0 to 100; not {self.max_curtailment}.")
+
+    @property
+    def scenarios(self) -> int:
+        """How many it takes to see the risk."""
+        return int(max(30 / self.risk, 600))
+
+
+class Design(NamedTuple):
+    """Curves, with the scenarios of their last check, which tuning did not use, and their outcome there."""
+
+    descent: Descent
+    held_out: Scenarios
+    outcome: Outcome
+
+
+def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal, progress: Progress) -> Design:
+    """Tune and check, and go on with more care until a check passes. `draw` gives so many new scenarios."""
+    scenarios = trials.pose(draw(goal.scenarios))
+    if np.isnan(scenarios.worst).mean() > 0.5:
+        raise InfeasibleError(
+            "Most scenarios have no power flow: the load is past what the feeder can carry. Check the history's units."
+        )
+    descent, steps, start = _begin(trials, scenarios, goal), _STEPS, 0.0
+    for attempt in range(_MOST_CHECKS):
+        stage = f"Tuning the curves{f', round {attempt + 1}' * (attempt > 0)}"
+        for step, _ in enumerate(descent.run(trials, scenarios, steps, start), 1):
+            progress(stage, step, steps)
+        _finish_volt_watt(descent, scenarios)
+        held_out = trials.pose(draw(goal.scenarios))
+        held_out.readings[:] = np.nanmedian(scenarios.readings, axis=0)
+        outcome = trials.judge(descent.shares, held_out, partial(progress, "Checking them"))
+        settles, holds = not outcome.hunting.any(), passes(held_out.worst, goal.risk)
+        stuck = descent.price >= MOST_PRICE or (held_out.worst > 0).mean() > 3 * goal.risk + 0.02
+        if (settles and (holds or (stuck and descent.ranges.capping and attempt))) or attempt == _MOST_CHECKS - 1:
+            break
+        steps, start = _MORE_STEPS, 0.6
+        if not settles:
+            _flatten(descent, outcome.hunting.any(axis=0))
+        if stuck and not descent.ranges.capping:
+            _allow_caps(descent, trials, scenarios)
+            steps, start, descent.price = _STEPS, 0.0, Descent.price
+        elif not holds:
+            short = np.quantile(held_out.worst[~np.isnan(held_out.worst)].clip(-1, 1), 1 - descent.aim)
+            descent.margin = float(np.clip(descent.margin + short, descent.margin, _MOST_MARGIN))
+        scenarios += held_out
+    return Design(descent, held_out, outcome)
+
+
+def passes(worst: np.ndarray, risk: float) -> bool:
+    """Whether these excesses show that the risk is held."""
+    allowed = risk * np.count_nonzero(~np.isnan(worst))
+    return bool(np.count_nonzero(worst > 0) <= allowed - _CONFIDENCE * np.sqrt(allowed * (1 - risk)))
+
+
+def _begin(trials: Trials, scenarios: Scenarios, goal: Goal) -> Descent:
+    """From the standard's curves, moved to each inverter's own limits, so that scenarios reach every slope."""
+    feeder, limits = trials.feeder, trials.limits
+    sensitivity = trials.sensitivity(scenarios.theta[np.nanargmax(scenarios.worst)])
+    steepest = _LOOP_GAIN / np.maximum(sensitivity, _LOOP_GAIN / _STEEPEST)
+    ranges = Ranges.of(feeder.supply.capability, steepest, shared=goal.shared)
+    lows, highs = limits.band(feeder)
+    low = np.array([lows[list(it)].max(initial=0.0) or limits.v_min for it in feeder.terminals])
+    high = np.array([highs[list(it)].min(initial=np.inf) for it in feeder.terminals])
+    high = np.where(high < np.inf, high, limits.v_max)
+    if goal.shared:
+        low, high = np.median(low, keepdims=True), np.median(high, keepdims=True)
+    ramp, shares = np.minimum(0.04, (high - low) / 2), np.zeros(ranges.box.shape[1:])
+    shares[:, V1 : V4 + 1] = np.column_stack([low, low + ramp, high - ramp, high])
+    shares[:, [Q1, Q4, P1]], shares[:, [VW1, VW2]] = (0.44, -0.44, 1.0), high[:, None] + (-0.012, 0.002)
+    most_lost = 1.0 if goal.max_curtailment is None else goal.max_curtailment / 100
+    descent = Descent(ranges, ranges.rounded(shares), _AIM * goal.risk, most_lost, np.zeros(len(feeder.inverters)))
+    if trials.overloads(scenarios) > descent.aim:
+        _allow_caps(descent, trials, scenarios)
+    return descent
+
+
+def _allow_caps(descent: Descent, trials: Trials, scenarios: Scenarios) -> None:
+    """No local voltage shows an overload, or a limit that lies under the volt-watt curve's range."""
+    descent.ranges = replace(descent.ranges, capping=True)
+    reached = np.quantile(scenarios.theta[:, trials.feeder.solar], 0.95, axis=0) / trials.feeder.rating_kva
+    descent.shares[:, P1] = reached if len(descent.shares) == len(reached) else reached.max()
+    descent.shares = descent.ranges.rounded(descent.shares)
+
+
+def _flatten(descent: Descent, hunts: np.ndarray) -> None:
+    ranges, hunts = descent.ranges, hunts if len(hunts) == len(descent.shares) else hunts.any(keepdims=True)
+    descent.ranges = replace(ranges, steepest=np.where(hunts, 0.6 * ranges.steepest, ranges.steepest))
+
+
+def _finish_volt_watt(descent: Descent, scenarios: Scenarios) -> None:
+    """Where no scenario passes its end, the curve goes on down as far as it may: the day that does is the worst."""
+    shares, highest = descent.shares, np.nanmax(scenarios.readings, axis=0, initial=0.0)
+    highest = highest if len(highest) == len(shares) else highest.max()
+    slope = (shares[:, P1] - shares[:, P2]) / (shares[:, VW2] - shares[:, VW1])
+    further = np.minimum(shares[:, P2] / np.maximum(slope, 1e-9), descent.ranges.box[1, :, VW2] - shares[:, VW2])
+    further *= highest < shares[:, VW2]
+    shares[:, VW2], shares[:, P2] = shares[:, VW2] + further, shares[:, P2] - slope * further
+    descent.shares = descent.ranges.rounded(shares)

@@ -1,0 +1,223 @@
+"""Curves tried on scenarios, on all cores: how near each comes to a limit, what it costs, and the gradient of both.
+
+An excess is in per unit of voltage; an overload of 1 % counts as 0.001. A limit that a scenario breaks with all
+inverters off is moved to where that leaves it, and the allowance. Costs are in shares of the inverters' total rating.
+"""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import joblib
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from sigp.curves.batch import BatchFlow, Solved
+from sigp.grid.curves import IS_POWER
+from sigp.grid.grid import Grid
+from sigp.grid.limits import ALLOWANCE_PU, ALLOWANCE_SHARE, Limits
+from sigp.opf.powerflow import switched_off, uncontrolled
+from sigp.tuning.ranges import Q1, VW1, reactive_shares
+
+Result = TypeVar("Result")
+
+_ACCURACY = 1e-5
+_PER_SHARE = ALLOWANCE_PU / ALLOWANCE_SHARE
+_SPARE = 0.9  # of an allowance, so that another tool's flow stays within it too
+_LEAST_CAP = 0.3  # of the total rating: what the excess over a smaller cap on export is a share of
+_RELIEF_PRICE = 30.0  # of what is broken anyway: 0.001 pu of it is worth about the losses of all the reactive power
+_SOLAR_FIRST = 10.0  # how much more a unit of solar is worth than the relief that it could buy
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """Instants, and what the last trial of each has shown.
+
+    Attributes:
+        theta: Shape (S, M).
+        anyway: How far each limit is moved.
+        readings: The inverters', which the next trial starts from.
+        worst: The largest excess; infinite if the curves lose the flow, and NaN if there is none without them either.
+    """
+
+    theta: np.ndarray
+    anyway: csr_array
+    readings: np.ndarray
+    worst: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    def __add__(self, others: "Scenarios") -> "Scenarios":
+        theta, readings, worst = (
+            np.concatenate([getattr(self, it), getattr(others, it)]) for it in ("theta", "readings", "worst")
+        )
+        return Scenarios(theta, vstack([self.anyway, others.anyway], "csr"), readings, worst)
+
+
+class Prices(NamedTuple):
+    """What is added to the import.
+
+    Attributes:
+        excess: The price of the largest excess in each group of limits.
+        margin: How far under a limit that starts.
+        rounding: Over how much of an excess, either way, the price rises from 0.
+        curtailment: A further one on each inverter's.
+    """
+
+    excess: float
+    margin: float
+    rounding: float
+    curtailment: np.ndarray
+
+
+class Outcome(NamedTuple):
+    """By scenario. `beyond` marks those over a limit as its owner states it. Powers are by inverter too."""
+
+    beyond: np.ndarray
+    solar_kw: np.ndarray
+    curtailed_kw: np.ndarray
+    setpoints: np.ndarray
+    hunting: np.ndarray
+
+
+class Trials:
+    """Of one feeder. Results do not depend on the number of threads."""
+
+    def __init__(self, feeder: Grid, limits: Limits, jobs: int) -> None:
+        self.feeder, self.limits, self._threads = feeder, limits, ThreadPoolExecutor(joblib.effective_n_jobs(jobs))
+        self._model = BatchFlow(feeder, limits, accuracy=_ACCURACY)
+        self._idle: list[BatchFlow] = []
+        self._rating, self._units = feeder.rating_kva.sum(), np.where(IS_POWER, feeder.rating_kva[:, None], 1.0)
+        self._units[:, Q1:VW1] *= np.not_equal(*reactive_shares(feeder.supply.capability))[:, None]
+        self._chunk = 8 if len(feeder.theta_names) < 2000 else 4
+
+        # Each limit is slope * value[column] <= bound, of what is watched and then the export. Groups lie together.
+        low, high, group, voltages = self._model.bounds
+        cap, watched = limits.export_limit_kw(feeder), np.arange(len(low))
+        per_kw = _PER_SHARE / max(cap, _LEAST_CAP * self._rating) if cap < np.inf else 1.0
+        slope = np.r_[-np.ones(len(low)), np.where(watched < voltages, 1.0, _PER_SHARE), per_kw]
+        bound, group = slope * np.r_[np.where(low > 0, low, -np.inf), high, cap], np.r_[2 * group, 2 * group + 1, -1]
+        kept = np.flatnonzero(np.isfinite(bound))
+        kept = kept[np.argsort(group[kept], kind="stable")]
+        self._column, self._slope, self._bound = np.r_[watched, watched, len(low)][kept], slope[kept], bound[kept]
+        _, self._starts, self._group = np.unique(group[kept], return_index=True, return_inverse=True)
+        self._is_voltage = self._column < voltages
+        of_export = per_kw * ALLOWANCE_SHARE * max(cap, ALLOWANCE_SHARE * self._rating)
+        self._allowance = _SPARE * np.where(self._column < len(low), ALLOWANCE_PU, of_export)
+
+    def points(self, shares: np.ndarray) -> np.ndarray:
+        """In kW and kvar, for each inverter, given its own curves or those of all."""
+        return shares * self._units
+
+    def pose(self, theta: np.ndarray) -> Scenarios:
+        """Find what these instants break with all inverters off."""
+
+        def off(flow: BatchFlow, rows: np.ndarray) -> tuple[csr_array, np.ndarray]:
+            excess = self._excess(solved := flow.hold(theta[rows], switched_off(self.feeder, theta[rows])))
+            return csr_array(np.where(excess > 0, excess + self._allowance, 0).astype(np.float32)), solved.import_kw
+
+        anyway, import_kw = zip(*self._each(off, np.arange(len(theta)), 8 * self._chunk), strict=True)
+        worst = np.where(np.isnan(np.concatenate(import_kw)), np.nan, -np.inf)
+        return Scenarios(theta, vstack(anyway, "csr"), np.ones((len(theta), len(self._units)), np.float32), worst)
+
+    def sensitivity(self, theta: np.ndarray) -> np.ndarray:
+        """How far each inverter's voltage moves, for a rating's worth of either power from all of them."""
+        steps = -0.05 * np.kron([[0, 0], [1, 0], [0, 1]], self.feeder.rating_kva)
+        readings = self._model.hold(np.tile(theta, (3, 1)), steps).flows.readings
+        return np.nan_to_num(abs(readings[1:] - readings[0]).max(axis=0) / 0.05, nan=1.0)
+
+    def overloads(self, scenarios: Scenarios) -> float:
+        """The share in which solar without control breaks a limit that is not a voltage's."""
+
+        def overloaded(flow: BatchFlow, rows: np.ndarray) -> int:
+            solved = flow.hold(theta := scenarios.theta[rows], uncontrolled(self.feeder, theta))
+            return int(((self._excess(solved) - scenarios.anyway[rows] > 0) & ~self._is_voltage).any(axis=1).sum())
+
+        rows = np.arange(0 if self._is_voltage.all() else len(scenarios))
+        return sum(self._each(overloaded, rows, 8 * self._chunk)) / len(scenarios)
+
+    def judge(self, shares: np.ndarray, scenarios: Scenarios, progress: Callable[[int, int], None]) -> Outcome:
+        """Try curves, shape (G, 12) or (1, 12), on all of them, and find who hunts."""
+        outcomes, size = [], 2 * self._chunk
+        for outcome in self._each(
+            lambda flow, rows: self._try(flow, shares, scenarios, rows, True)[0], np.arange(len(scenarios)), size
+        ):
+            outcomes.append(outcome)
+            progress(min(size * len(outcomes), len(scenarios)), len(scenarios))
+        return Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
+
+    def differentiate(
+        self, shares: np.ndarray, scenarios: Scenarios, rows: np.ndarray, weights: np.ndarray, prices: Prices
+    ) -> tuple[Outcome, np.ndarray]:
+        """The outcome at some rows, and the gradient. `weights` has a row for their costs, and one for excesses."""
+
+        def differentiate(flow: BatchFlow, at: np.ndarray) -> tuple[Outcome, np.ndarray]:
+            outcome, solved, excess, anyway = self._try(flow, shares, scenarios, rows[at], False)
+            of_cost, of_excess = weights[:, at, None]
+            watched = prices.excess * of_excess * self._pressure(excess - anyway + prices.margin, prices.rounding)
+            setpoints = of_cost * np.r_[-prices.curtailment, 0 * prices.curtailment] / self._rating
+            if (broken := (anyway > 0) & (of_cost > 0)).any():
+                relief = self._pressure(np.where(broken, excess + prices.margin, -np.inf), prices.rounding)
+                setpoints += self._by_reactive_power(flow, solved, _RELIEF_PRICE * of_cost * relief)
+            found = flow.differentiate(
+                solved, watched[:, :-1], of_cost[:, 0] / self._rating, 0, setpoints, watched[:, -1]
+            )
+            return outcome, found.points[0] * self._units
+
+        outcomes, gradients = zip(*self._each(differentiate, np.arange(len(rows)), self._chunk), strict=True)
+        gradient = np.sum(gradients, axis=0).reshape(-1, *shares.shape).sum(axis=0)
+        return Outcome(*map(np.concatenate, zip(*outcomes, strict=True))), gradient
+
+    def _try(
+        self, flow: BatchFlow, shares: np.ndarray, scenarios: Scenarios, rows: np.ndarray, check: bool
+    ) -> tuple[Outcome, Solved, np.ndarray, np.ndarray]:
+        theta, table, count = scenarios.theta[rows], np.zeros(len(rows), int), len(self._units)
+        solved = flow.follow(theta, self.points(shares)[None], table, start=scenarios.readings[rows], check=check)
+        excess = self._excess(solved)
+        anyway = scenarios.anyway[rows].toarray() if scenarios.anyway.nnz else np.zeros((len(rows), 1))
+        worst = np.where(np.isnan(solved.import_kw), np.inf, (excess - anyway).max(axis=1, initial=-1.0))
+        scenarios.worst[rows] = np.where(np.isnan(scenarios.worst[rows]), np.nan, worst)
+        scenarios.readings[rows] = solved.flows.readings
+        solar = np.minimum(theta[:, self.feeder.solar], self.feeder.supply.capability.top)
+        powers = solar, np.nan_to_num(solar - solved.setpoints[:, :count]), solved.setpoints
+        outcome = Outcome(~(excess <= 0).all(axis=1), *powers, solved.flows.hunting)
+        return outcome, solved, excess, anyway
+
+    def _excess(self, solved: Solved) -> np.ndarray:
+        return np.column_stack([solved.watched, solved.export_kw])[:, self._column] * self._slope - self._bound
+
+    def _pressure(self, excess: np.ndarray, rounding: float) -> np.ndarray:
+        """The gradient of the rounded excess of each group's worst limit, in what is watched and the export."""
+        pressure = np.zeros((len(excess), len(self._model.bounds.low) + 1))
+        if excess.size:
+            worst = np.maximum.reduceat(excess, self._starts, axis=1)
+            row, limit = np.nonzero(excess == np.where(worst > -rounding, worst, np.nan)[:, self._group])
+            first = np.unique(row * len(self._starts) + self._group[limit], return_index=True)[1]
+            row, limit = row[first], limit[first]
+            ramp = np.minimum(0.5 + 0.5 * excess[row, limit] / rounding, 1.0)
+            np.add.at(pressure, (row, self._column[limit]), ramp * self._slope[limit])
+        return pressure
+
+    def _by_reactive_power(self, flow: BatchFlow, solved: Solved, pressure: np.ndarray) -> np.ndarray:
+        """Weights on the setpoints that yield to this pressure with reactive power, and never with solar."""
+        held = solved._replace(points=solved.points[:0], table=solved.table[:0])
+        gradient = flow.differentiate(held, pressure[:, :-1], 0, 0, 0 * solved.setpoints, pressure[:, -1]).setpoints
+        of_q = np.split(gradient, 2, axis=1)[1]
+        return np.hstack([-_SOLAR_FIRST * abs(of_q), of_q])
+
+    def _each(self, work: Callable[[BatchFlow, np.ndarray], Result], rows: np.ndarray, size: int) -> Iterator[Result]:
+        """Chunk by chunk, each with a flow that no other thread is using."""
+
+        def run(start: int) -> Result:
+            try:
+                flow = self._idle.pop()
+            except IndexError:
+                flow = deepcopy(self._model)
+            result = work(flow, rows[start : start + size])
+            self._idle.append(flow)
+            return result
+
+        return self._threads.map(run, range(0, len(rows), size))

@@ -1,0 +1,130 @@
+"""`tune_curves`, and what it tells of its result."""
+
+import numpy as np
+
+from sigp.errors import InputError, name_some, note, warn
+from sigp.formats.curves import curves_frame
+from sigp.grid.breaches import Tally, find_breaches
+from sigp.grid.conditions import Conditions
+from sigp.opf.batch import Progress, Workers
+from sigp.opf.harm import tolerated_at
+from sigp.opf.opf import OPF
+from sigp.opf.powerflow import power_flow
+from sigp.support.lazy import pd
+from sigp.surrogate.loads.scenarios import ConditionsPrior, learn_conditions
+from sigp.tuning.design import Design, Goal, design_curves
+from sigp.tuning.ranges import P1
+from sigp.tuning.trials import Trials
+
+_NAMED = 3  # inverters that lose most
+_AT_ONCE = 100  # scenarios whose whole flow is in memory
+_OVERSHOOT = 1.2  # of the most curtailment: what the check's sampling may show of curves that keep to it
+
+
+def tune_curves(
+    opf: OPF,
+    history: Conditions,
+    risk: float = Goal.risk,
+    *,
+    shared: bool = False,
+    max_curtailment: float | None = None,
+    seed: int = 0,
+    jobs: int = -1,
+    progress: Progress | None = None,
+) -> "pd.DataFrame":
+    """Design each inverter's volt-var and volt-watt curves, for the least import within the OPF's limits.
+
+    They are tuned on scenarios from a GP of the history, and checked on others. A note says what the check found, and
+    so do the table's `attrs`: `over_limit_percent`, `curtailed_percent`, and by inverter `lost_percent`.
+
+    Args:
+        opf: The feeder and its limits.
+        history: Conditions, best a DataFrame with their times. They may have gaps.
+        risk: The share of instants at which any limit may be broken.
+        shared: Give every inverter the same curves, in shares of its rating.
+        max_curtailment: The most of its solar energy that any one inverter should lose, in percent. Limits come first.
+        seed: The same one gives the same curves.
+        jobs: The number of threads; -1 for all cores. It does not change the result.
+        progress: Called with a stage's name, how much of it is done, and its size.
+
+    Returns:
+        A table as `read_curves` gives it.
+    """
+    trials, _, design = tune(opf, history, Goal(risk, shared, max_curtailment), seed, jobs, progress)
+    table, (solar_kw, lost_kw) = (
+        curves_frame(trials.points(design.descent.shares), opf.feeder.inverters),
+        _energy(design),
+    )
+    table.attrs = {
+        "over_limit_percent": 100 * float(design.outcome.beyond.mean()),
+        "curtailed_percent": float(_percent(lost_kw.sum(), solar_kw.sum())),
+        "lost_percent": dict(zip(opf.feeder.inverters, _percent(lost_kw, solar_kw).tolist(), strict=True)),
+    }
+    return table
+
+
+def tune(
+    opf: OPF, history: Conditions, goal: Goal, seed: int, jobs: int, progress: Progress | None
+) -> tuple[Trials, ConditionsPrior, Design]:
+    """The work of `tune_curves`, with its notes and warnings."""
+    opf, rng = opf.taking(history), np.random.default_rng(seed)
+    if opf.limits.free_substation:
+        raise InputError("Curves cannot set the substation's voltage. Drop free_substation.")
+    trials = Trials(opf.feeder, opf.limits, Workers(jobs).jobs)
+    prior = learn_conditions(opf.feeder, history, seed, progress)
+    for doubt in prior.doubts(goal.risk):
+        warn(doubt)
+    design = design_curves(trials, lambda count: prior.draw(count, rng), goal, progress or (lambda *_: None))
+    _tell_of_limits(trials, design, goal)
+    _tell_of_curtailment(trials, design, goal)
+    return trials, prior, design
+
+
+def _tell_of_limits(trials: Trials, design: Design, goal: Goal) -> None:
+    feeder, (descent, scenarios, outcome) = trials.feeder, design
+    share, harmful = outcome.beyond.mean(), (scenarios.worst > 0).mean()
+    checked = f"{100 * share:.2g} % of {len(scenarios):,} scenarios that tuning did not use"
+    if share <= goal.risk:
+        note(f"The curves break a limit in {checked}; the risk allows {100 * goal.risk:g} %.")
+    else:
+        tally, rows = Tally(feeder, trials.limits), np.flatnonzero(outcome.beyond)
+        for part in np.array_split(rows, len(rows) // _AT_ONCE + 1):
+            theta = scenarios.theta[part]
+            flow = power_flow(feeder, theta, outcome.setpoints[part])
+            tally.add(find_breaches(trials.limits, flow), tolerated_at(feeder, trials.limits, theta))
+        warn(
+            f"No curves were found that hold every limit at a risk of {100 * goal.risk:g} %. These are the best: they "
+            f"break one in {checked}, and solar causes or worsens that in {100 * harmful:.2g} %. "
+            + " ".join(tally.lines())
+        )
+    if (hunts := outcome.hunting.any(axis=0)).any():
+        names = name_some([feeder.inverters[i] for i in np.flatnonzero(hunts)])
+        warn(f"Real inverters would hunt on these curves in some scenarios: {names}. Give them a slower response.")
+    if (descent.shares[:, P1] < 1).any():
+        note(
+            "The standard's curves alone cannot hold these limits, so some inverters have a limit on their active "
+            "power too: p1_kw is under their rating."
+        )
+
+
+def _tell_of_curtailment(trials: Trials, design: Design, goal: Goal) -> None:
+    solar_kw, lost_kw = _energy(design)
+    lost, names = _percent(lost_kw, solar_kw), trials.feeder.inverters
+    most = [f'"{names[i]}" {lost[i]:.2g} %' for i in np.argsort(-lost, kind="stable")[:_NAMED] if lost[i] >= 0.01]
+    total = round(float(_percent(lost_kw.sum(), solar_kw.sum())), 2)
+    whose = f" Those that lose most: {', '.join(most)}." * bool(most)
+    note(f"They are expected to curtail {total:g} % of the solar energy.{whose}")
+    if goal.max_curtailment is not None and (over := lost > _OVERSHOOT * goal.max_curtailment + 0.05).any():
+        warn(
+            f"To hold the limits, {name_some([names[i] for i in np.flatnonzero(over)])} would lose more than "
+            f"{goal.max_curtailment:g} % of their solar energy: up to {lost.max():.2g} %."
+        )
+
+
+def _energy(design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """Each inverter's mean solar and curtailment."""
+    return design.outcome.solar_kw.mean(axis=0), design.outcome.curtailed_kw.mean(axis=0)
+
+
+def _percent(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return 100 * part / np.maximum(whole, 1e-12)
