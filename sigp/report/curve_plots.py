@@ -51,13 +51,14 @@ def plot_curves(traces: Traces, spans: Spans, width: float = WIDE) -> Figure:
 
     table, inverter, low, high = (it[even_rows(len(it), MOST_CURVES)] for it in spans)
     points, rating = runs["curves"].curves.points[table, inverter], traces.feeder.rating_kva[inverter]
+    renewed = bool(runs["curves"].curves.times)  # each curve is then bold over a short stretch alone
     opacity = float(np.clip(3 / np.sqrt(len(points)), 0.3, 1))
     for axes, curve, title in ((var, VOLT_VAR, "Reactive power"), (watt, VOLT_WATT, "Most active power")):
         v_pu, power = np.hsplit(points[:, curve[0] : curve[0] + 2 * curve[1]], 2)
         shapes = list(zip(v_pu, 100 * power / rating[:, None], strict=True))
         _draw(axes, [_cut(*it, *ends) for it in shapes], "curves", lw=0.6, alpha=0.4 * opacity)
         used = [_cut(*it, a, b + _LEAST_SPAN_PU) for it, a, b in zip(shapes, low, high, strict=True)]
-        _draw(axes, used, "curves", lw=2.2, alpha=opacity, capstyle="round")
+        _draw(axes, used, "curves", lw=2.2, alpha=1.0 if renewed else opacity, capstyle="round")
         if "ieee1547" in runs:
             v_pu, share = np.split(np.array(STANDARDS["ieee1547"][curve[0] : curve[0] + 2 * curve[1]]), 2)
             _draw(axes, [_cut(v_pu, 100 * share, *ends)], "ieee1547", lw=1.8, linestyle="--")
@@ -73,7 +74,7 @@ def plot_curves(traces: Traces, spans: Spans, width: float = WIDE) -> Figure:
         for bound in {*lower, *upper}:
             axes.axvline(bound, color="black", linestyle=":", linewidth=1, label="Limit")
     voltages.set(xlim=ends, xlabel="The inverter's voltage (pu)", ylabel="Inverter, by rank")
-    voltages.set_ylim(0.2, len(order) + 0.8)
+    voltages.set_ylim(_room_for(len(order)))
     voltages.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     voltages.ticklabel_format(axis="x", useOffset=False)
     finish(voltages, "The voltages that each inverter sees")
@@ -91,6 +92,11 @@ def _draw(axes: Axes, lines: list[np.ndarray], strategy: str, **style: object) -
     axes.add_collection(LineCollection(lines, color=STRATEGIES[strategy].colour, **style))  # type: ignore[arg-type]
 
 
+def _room_for(inverters: int) -> tuple[float, float]:
+    """The ends of an axis of ranks, so that the first and the last stand clear of the frame."""
+    return 0.2 - 0.01 * inverters, 1.01 * inverters + 0.8
+
+
 def _bars(axes: Axes, low: np.ndarray, high: np.ndarray, orientation: Literal["horizontal", "vertical"]) -> None:
     """One for each inverter under the curves, as a single shape. Thin ones have no gaps, which would flicker."""
     half = 0.4 if len(low) <= _MOST_APART else 0.5
@@ -103,19 +109,20 @@ def _bars(axes: Axes, low: np.ndarray, high: np.ndarray, orientation: Literal["h
 def _dots(axes: Axes, x: np.ndarray, y: np.ndarray, room_pt: float) -> None:
     """One for each inverter under the default curves."""
     label, colour = STRATEGIES["ieee1547"]
-    axes.plot(x, y, "o", color=colour, ms=np.clip(room_pt / len(x), 1.2, 6), mew=0, label=label, clip_on=False)
+    axes.plot(x, y, "o", color=colour, ms=np.clip(room_pt / len(x), 1.2, 6), mew=0, clip_on=False)
+    axes.plot([], [], "o", color=colour, mew=0, label=label)  # of a size that the legend can show
 
 
 def plot_lost_solar(lost_percent: Mapping[str, np.ndarray], width: float = WIDE) -> Figure:
     """Each inverter's loss under the curves, worst first, and the same inverter's under any default curves."""
-    order = np.lexsort([-it for it in reversed(list(lost_percent.values()))])
+    order = np.lexsort([-it.round(3) for it in reversed(list(lost_percent.values()))])
     rank = np.arange(len(order)) + 1
     figure = Figure((width, 3.2), layout="constrained")
     axes = figure.subplots()
     _bars(axes, 0 * rank, lost_percent["curves"][order], "vertical")
     if "ieee1547" in lost_percent:
         _dots(axes, rank, lost_percent["ieee1547"][order], room_pt=50 * width)
-    axes.set(xlabel="Inverter, by rank", xlim=(0.2, len(rank) + 0.8), ylim=(0, max(axes.get_ylim()[1], 0.1)))
+    axes.set(xlabel="Inverter, by rank", xlim=_room_for(len(rank)), ylim=(0, max(axes.get_ylim()[1], 0.1)))
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     finish(axes, "Lost solar (% of the inverter's own)")
     add_legend(figure, width)

@@ -5,11 +5,13 @@ from typing import Any, Literal, NamedTuple
 from sigp.report.lost_solar import curtailed
 from sigp.report.wording import amount, percent
 
+Grade = Literal["good", "fair", "bad"]
+
 COMPARED = ("curves", "ieee1547", "late", "no_control", "controller")  # where curves are judged, in this order
 
 
 class Verdict(NamedTuple):
-    grade: Literal["good", "fair", "bad"]
+    grade: Grade
     headline: str
     detail: str = ""
 
@@ -41,28 +43,32 @@ def when_late(metrics: dict[str, Any]) -> str:
 def _of_curves(metrics: dict[str, Any]) -> Verdict:
     """What is broken with all inverters off is not their fault. Breaking it further is."""
     ours, risk = metrics["strategies"]["curves"], 100 * metrics["curves_risk"]
-    over, hunting = ours["over_by_solar_percent"], ours["hunting_percent"]
-    anyway, instants = ours["over_limit_percent"] - over, f"{metrics['instants']:,} instant"
-    instants += "s" * (metrics["instants"] != 1)
+    over, hunting, unsolved = ours["over_by_solar_percent"], ours["hunting_percent"], ours["minutes_over"]["no_flow"]
+    anyway = ours["over_limit_percent"] - over
+    instants = f"{metrics['instants']:,} instant{'s' * (metrics['instants'] != 1)}"
     if over:
         headline = f"The curves break a limit at {percent(over)} of {instants}, where the risk allows {percent(risk)}."
     else:
         headline = f"The curves {'do no harm' if anyway else 'meet every limit'} through {instants}."
-    if hunting:
-        headline += f" Real inverters would hunt at {percent(hunting)}."
-    details = [f"At {'another ' * bool(over)}{percent(anyway)}, a limit is broken anyway."] * bool(anyway)
-    details += [_cost(ours), _worst_hit(metrics), *["No inverter hunts."] * (not hunting)]
-    if default := metrics["strategies"].get("ieee1547"):
-        details.append(
-            f"IEEE 1547's defaults break a limit{' needlessly' * bool(anyway)} at "
-            f"{percent(default['over_by_solar_percent'])}, and their worst hit loses "
-            f"{percent(default['worst_curtailment_percent'])}."
-        )
-    unsolved = ours["minutes_over"]["no_flow"]
-    details += ["At some instants the feeder has no power flow."] * bool(unsolved)
-    bad = over > 2 * risk or hunting or unsolved
-    return Verdict(
-        "bad" if bad else "fair" if over > risk or anyway else "good", headline, " ".join(filter(None, details))
+    headline += f" Real inverters would hunt at {percent(hunting)} of them." * bool(hunting)
+    headline += " At some, the feeder has no power flow." * bool(unsolved)
+    details = [
+        f"At {'another ' * bool(over)}{percent(anyway)} of them, a limit is broken anyway." * bool(anyway),
+        _cost(ours),
+        _worst_hit(metrics),
+        "No inverter hunts." * (not hunting),
+        _of_defaults(metrics["strategies"].get("ieee1547")),
+    ]
+    grade: Grade = "bad" if over > 2 * risk or hunting or unsolved else "fair" if over > risk or anyway else "good"
+    return Verdict(grade, headline, " ".join(filter(None, details)))
+
+
+def _of_defaults(figures: dict[str, Any] | None) -> str:
+    if figures is None:
+        return ""
+    over, worst = (percent(figures[it]) for it in ("over_by_solar_percent", "worst_curtailment_percent"))
+    return (
+        f"Under IEEE 1547's defaults, solar breaks a limit at {over} of the instants, and the worst hit loses {worst}."
     )
 
 
