@@ -74,7 +74,7 @@ def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal,
             break
         steps, start = _MORE_STEPS, 0.6
         if not settles:
-            _flatten(descent, outcome.hunting.any(axis=0))
+            _flatten(descent, outcome.hunting.sum(axis=0))
         if stuck and not descent.ranges.capping:
             _allow_caps(descent, trials, scenarios)
             steps, start, descent.price = _STEPS, 0.0, Descent.price
@@ -122,7 +122,7 @@ def _allow_caps(descent: Descent, trials: Trials, scenarios: Scenarios) -> None:
 
 
 def _flatten(descent: Descent, hunts: np.ndarray) -> None:
-    ranges, hunts = descent.ranges, hunts if len(hunts) == len(descent.shares) else hunts.any(keepdims=True)
+    ranges, hunts = descent.ranges, hunts if len(hunts) == len(descent.shares) else hunts.sum(keepdims=True)
     descent.ranges = replace(ranges, steepest=np.where(hunts, 0.6 * ranges.steepest, ranges.steepest))
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from sigp.curves.batch import BatchFlow, Solved
+from sigp.errors import InputError
 from sigp.grid.curves import IS_POWER
 from sigp.grid.grid import Grid
 from sigp.grid.limits import ALLOWANCE_PU, ALLOWANCE_SHARE, Limits
@@ -87,6 +88,8 @@ class Trials:
     """Of one feeder. Results do not depend on the number of threads."""
 
     def __init__(self, feeder: Grid, limits: Limits, jobs: int) -> None:
+        if limits.free_substation:
+            raise InputError("Curves cannot set the substation's voltage. Drop free_substation.")
         self.feeder, self.limits, self._threads = feeder, limits, ThreadPoolExecutor(joblib.effective_n_jobs(jobs))
         self._model = BatchFlow(feeder, limits, accuracy=_ACCURACY)
         self._idle: list[BatchFlow] = []
@@ -183,7 +186,7 @@ class Trials:
         scenarios.readings[rows] = solved.flows.readings
         solar = np.minimum(theta[:, self.feeder.solar], self.feeder.supply.capability.top)
         powers = solar, np.nan_to_num(solar - solved.setpoints[:, :count]), solved.setpoints
-        outcome = Outcome(~(excess <= 0).all(axis=1), *powers, solved.flows.hunting)
+        outcome = Outcome(~(excess.max(axis=1, initial=-1.0) <= 0), *powers, solved.flows.hunting)
         return outcome, solved, excess, anyway
 
     def _excess(self, solved: Solved) -> np.ndarray:

@@ -1,11 +1,13 @@
 """`tune_curves`, and what it tells of its result."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from sigp.errors import InputError, name_some, note, warn
+from sigp.errors import name_some, note, warn
 from sigp.formats.curves import curves_frame
 from sigp.grid.breaches import Tally, find_breaches
-from sigp.grid.conditions import Conditions
+from sigp.grid.conditions import Conditions, as_theta
 from sigp.opf.batch import Progress, Workers
 from sigp.opf.harm import tolerated_at
 from sigp.opf.opf import OPF
@@ -23,7 +25,7 @@ _OVERSHOOT = 1.2  # of the most curtailment: what the check's sampling may show 
 
 def tune_curves(
     opf: OPF,
-    history: Conditions,
+    history: Conditions | Callable[[int, np.random.Generator], Conditions],
     risk: float = Goal.risk,
     *,
     shared: bool = False,
@@ -39,7 +41,8 @@ def tune_curves(
 
     Args:
         opf: The feeder and its limits.
-        history: Conditions, best a DataFrame with their times. They may have gaps.
+        history: Conditions, best a DataFrame with their times. They may have gaps. Or, in the GP's place, a function
+            that draws so many scenarios of your own with a random generator.
         risk: The share of instants at which any limit may be broken.
         shared: Give every inverter the same curves, in shares of its rating.
         max_curtailment: The most of its solar energy that any one inverter should lose, in percent. Limits come first.
@@ -50,7 +53,12 @@ def tune_curves(
     Returns:
         A table as `read_curves` gives it.
     """
-    trials, _, design = tune(opf, history, Goal(risk, shared, max_curtailment), seed, jobs, progress)
+    goal, rng = Goal(risk, shared, max_curtailment), np.random.default_rng(seed)
+    if not callable(history):
+        opf = opf.taking(history)
+    trials = Trials(opf.feeder, opf.limits, Workers(jobs).jobs)
+    draw = history if callable(history) else learn_with_doubts(opf, history, risk, seed, progress).draw
+    design = tune(trials, lambda count: np.atleast_2d(as_theta(draw(count, rng), opf.feeder)), goal, progress)
     table, (solar_kw, lost_kw) = (
         curves_frame(trials.points(design.descent.shares), opf.feeder.inverters),
         _energy(design),
@@ -63,21 +71,22 @@ def tune_curves(
     return table
 
 
-def tune(
-    opf: OPF, history: Conditions, goal: Goal, seed: int, jobs: int, progress: Progress | None
-) -> tuple[Trials, ConditionsPrior, Design]:
-    """The work of `tune_curves`, with its notes and warnings."""
-    opf, rng = opf.taking(history), np.random.default_rng(seed)
-    if opf.limits.free_substation:
-        raise InputError("Curves cannot set the substation's voltage. Drop free_substation.")
-    trials = Trials(opf.feeder, opf.limits, Workers(jobs).jobs)
+def learn_with_doubts(
+    opf: OPF, history: Conditions, risk: float, seed: int, progress: Progress | None
+) -> ConditionsPrior:
+    """The GP of the conditions, with a warning where the history cannot support the risk."""
     prior = learn_conditions(opf.feeder, history, seed, progress)
-    for doubt in prior.doubts(goal.risk):
+    for doubt in prior.doubts(risk):
         warn(doubt)
-    design = design_curves(trials, lambda count: prior.draw(count, rng), goal, progress or (lambda *_: None))
+    return prior
+
+
+def tune(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal, progress: Progress | None) -> Design:
+    """`design_curves`, with notes and warnings on its result."""
+    design = design_curves(trials, draw, goal, progress or (lambda *_: None))
     _tell_of_limits(trials, design, goal)
     _tell_of_curtailment(trials, design, goal)
-    return trials, prior, design
+    return design
 
 
 def _tell_of_limits(trials: Trials, design: Design, goal: Goal) -> None:
