@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from sigp.control.estimate import Estimate
     from sigp.curves.layer import FlowLayer
     from sigp.formats.curves import read_curves
+    from sigp.formats.export.curves import export_curves
     from sigp.formats.feeder_table import write_feeder
     from sigp.formats.meters.conditions import read_meters
     from sigp.formats.series.conditions import read_conditions
@@ -57,6 +58,7 @@ __all__ = [
     "Workers",
     "cross_check",
     "evaluate",
+    "export_curves",
     "fit",
     "label",
     "load",
@@ -84,6 +86,7 @@ __getattr__ = lazy_names(
         "formats.meters.conditions": ["read_meters"],
         "curves.layer": ["FlowLayer"],
         "formats.curves": ["read_curves"],
+        "formats.export.curves": ["export_curves"],
         "reading": ["read_feeder"],
         "formats.feeder_table": ["write_feeder"],
         "formats.write_back": ["write_setpoints"],

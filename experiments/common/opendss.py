@@ -1,6 +1,8 @@
 """OpenDSS as the judge: conditions and setpoints go into its own power flow, with nothing of sigp's between."""
 
+import tempfile
 import time
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -27,7 +29,7 @@ class Judge:
     def __init__(self, script: Path, circuit: sigp.Circuit, v_min: float = 0.95, v_max: float = 1.05) -> None:
         import opendssdirect
 
-        self.circuit, self.engine = circuit, opendssdirect.NewContext()
+        self.script, self.circuit, self.engine = script, circuit, opendssdirect.NewContext()
         self.engine.Basic.AllowChangeDir(False)
         self.engine.Basic.AllowEditor(False)
         self.run([f'redirect "{Path(script).resolve()}"', "set mode=snapshot controlmode=off loadmult=1"])
@@ -68,12 +70,16 @@ class Judge:
 
 
 class CurveJudge(Judge):
-    """With an `InvControl` on each PV system, which goes `step` of the way to its curves in each control iteration."""
+    """With the `InvControl`s that sigp exports, which go `step` of the way to their curves in each iteration."""
 
     def follow(self, table: pd.DataFrame, step: float = 0.05, tolerance: float = 1e-6) -> None:
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+            warnings.simplefilter("ignore", sigp.SigpWarning)
+            self.run([f'redirect "{sigp.export_curves(self.circuit, table, folder, script=self.script)[-1]}"'])
+        tolerances = " ".join(f"{it}changetolerance={tolerance}" for it in ("voltage", "var", "activep"))
+        self.run([f"batchedit invcontrol..* deltaq_factor={step} deltap_factor={step} {tolerances}"])
         self.run(["batchedit regcontrol..* enabled=no", "batchedit capcontrol..* enabled=no"])
-        self.run(control_commands(self.circuit, table, step, tolerance))
-        self.run(["set controlmode=static maxcontroliter=500"])
+        self.run(["set controlmode=static maxcontroliter=500 tolerance=1e-10 maxiterations=500"])
 
     def settle(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         """The outlets' voltages, from where the last instant left the controls; and the seconds of the solve alone."""
@@ -88,28 +94,6 @@ class CurveJudge(Judge):
                 raise
         seconds = time.perf_counter() - began
         return self.outlet_voltages(), seconds
-
-
-def control_commands(circuit: sigp.Circuit, table: pd.DataFrame, step: float, tolerance: float) -> Iterable[str]:
-    """For PV systems whose `kvarMax` and `kvarMaxAbs` are their `kVA`."""
-    position = {}
-    for bus, nodes in pd.Series(circuit.nodes).groupby([it.rpartition(".")[0] for it in circuit.nodes]):
-        position |= {node: f".{n}" for n, node in enumerate(nodes, 1)} | {f"{bus}.0": ""}
-    for system, row in zip(circuit.pv_systems, table.iloc[:, -12:].to_numpy(), strict=True):
-        name, bus = system.name, system.ports[0][0].rpartition(".")[0]
-        for curve, (x, y) in (("vv", np.split(row[:8], 2)), ("vw", np.split(row[8:], 2))):
-            x, y = (" ".join(map(str, it)) for it in (np.r_[0.5, x, 1.5], np.r_[y[0], y, y[-1]] / system.kva))
-            yield f"new xycurve.{curve}_{name} npts={len(x.split())} xarray=[{x}] yarray=[{y}]"
-        to_ground = 1e3 * circuit.buses[circuit.index[bus]].kv / np.sqrt(3)
-        base = min(to_ground * np.sqrt([1, 3, 4]), key=lambda it: abs(it - system.rated_volts))
-        across = [f"{bus}{position[one]}{position[other]}" for one, other in system.ports]
-        yield (
-            f"new invcontrol.{name} derlist=[pvsystem.{name}] combimode=vv_vw vvc_curve1=vv_{name} "
-            f"voltwatt_curve=vw_{name} refreactivepower=varmax voltwattyaxis=kvaratingpu eventlog=no "
-            f"monbus=[{' '.join(across)}] monbusesvbase=[{f'{base} ' * len(across)}] "
-            f"deltaq_factor={step} deltap_factor={step} voltagechangetolerance={tolerance} "
-            f"varchangetolerance={tolerance} activepchangetolerance={tolerance}"
-        )
 
 
 def load_commands(circuit: sigp.Circuit, theta: np.ndarray) -> Iterable[str]:

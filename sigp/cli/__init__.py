@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from sigp.cli import control, curves, feeders, meters, models, sensors, solving
+from sigp.cli import control, curves, export, feeders, meters, models, sensors, solving
 from sigp.cli.messages import say
 from sigp.cli.options import with_groups
 from sigp.cli.progress import telling_of_compiling
@@ -33,6 +33,7 @@ for _command in (
     models.predict,
     control.control,
     models.evaluate,
+    export.export,
 ):
     app.command()(with_groups(_command))
 

@@ -13,7 +13,11 @@ _INPUTS = (
 )
 _OUTPUTS = {"out": _INPUTS, "learn": ("conditions", "out"), "broken_limits": (*_INPUTS, "out", "learn")}
 _REPORT = ("report.html", "metrics.json", "broken-limits.csv", "lost-solar.csv")
-_FOLDERS = {"evaluate": _REPORT, "demo": (*_REPORT, "model.sigp", "setpoints.png")}  # the files in their --out
+_FOLDERS = {  # the files in their --out
+    "evaluate": _REPORT,
+    "demo": (*_REPORT, "model.sigp", "setpoints.png"),
+    "export": ("controls.dss",),
+}
 
 
 def check_outputs(command: str, arguments: Mapping[str, Any]) -> None:

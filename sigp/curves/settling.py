@@ -11,12 +11,12 @@ import numpy as np
 
 from sigp.curves import equations
 from sigp.curves.inverters import Inverters, fill_slopes, moved
+from sigp.grid.curves import RESPONSE_SECONDS
 from sigp.numerics.vectors import clear
 from sigp.support.compiling import in_place
 
 SAMPLE_S = 0.2  # the ten cycles or so of one rms value
-VOLT_VAR_S, VOLT_WATT_S = 5.0, 10.0  # to 90 % of a step: IEEE 1547's defaults
-_VAR_GAIN, _WATT_GAIN = (1 - 0.1 ** (SAMPLE_S / it) for it in (VOLT_VAR_S, VOLT_WATT_S))
+_VAR_GAIN, _WATT_GAIN = (1 - 0.1 ** (SAMPLE_S / it) for it in RESPONSE_SECONDS)
 _SAMPLES = round(120 / SAMPLE_S)
 _GONE, _LEFT, _SATURATED = 0.03, 0.3, 3.0  # of the disturbance
 

@@ -66,6 +66,12 @@ class Capability(Struct):
         least = np.maximum(self.q_min, -self.q_max).clip(0)
         return np.minimum(self.p_max, np.where(least > 0, np.sqrt(self.rating**2 - least**2), self.rating))
 
+    @property
+    def reactive_reach(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest q of each, at any p."""
+        reach = self.rating / np.sqrt(1 + 1 / self.slope**2)
+        return np.maximum(self.q_min, -reach), np.minimum(self.q_max, reach)
+
     def edges(self) -> Edges:
         """What the owners state: every "p_max", and then by inverter "q_max", "q_min" and "min_pf"."""
         angle, zero, one = np.arctan(self.slope), np.zeros(len(self.slope)), np.ones(len(self.slope))

@@ -39,6 +39,7 @@ class Circuit(Grid):
         max_export_kw: The most that may flow back into the source.
         max_export_overrules: Whether that holds in place of the OPF's cap, and not beside it.
         extra_conditions: See `with_conditions`.
+        script: The path of the OpenDSS script that it was read from, if any. Files do not keep it.
     """
 
     has_phases = True
@@ -54,6 +55,7 @@ class Circuit(Grid):
     max_export_kw: float = inf
     max_export_overrules: bool = False
     extra_conditions: tuple[str, ...] = ()
+    script: str = ""
 
     def __post_init__(self) -> None:
         _check_names(self)
@@ -195,7 +197,7 @@ class Circuit(Grid):
 
     @cached_property
     def _description(self) -> dict[str, Any]:
-        return {name: it for name, it in _plain(self).items() if name != "extra_conditions"}
+        return {name: it for name, it in _plain(self).items() if name not in ("extra_conditions", "script")}
 
     @classmethod
     def from_description(cls, plain: dict[str, Any], source: str) -> Circuit:

@@ -23,6 +23,7 @@ STANDARDS = {
     "as4777": (207 / 230, 220 / 230, 240 / 230, 258 / 230, 0.44, 0.0, 0.0, -0.6, 253 / 230, 260 / 230, 1.0, 0.2),
 }
 VOLT_VAR_ALONE = (*STANDARDS["ieee1547"][:8], *NO_CONTROL[8:])
+RESPONSE_SECONDS = (5.0, 10.0)  # to 90 % of a step, of volt-var and volt-watt: IEEE 1547's defaults
 
 # IEEE 1547-2018's ranges for category B, in per unit.
 REFERENCE_RANGE = (0.95, 1.05)

@@ -49,6 +49,11 @@ class Device:
     kvar: float = 0.0
     law: Law = CONSTANT_POWER
 
+    @property
+    def is_delta(self) -> bool:
+        """Whether it has several ports, and they share no neutral."""
+        return len({end for _, end in self.ports}) > 1
+
 
 @dataclass(frozen=True, kw_only=True)
 class PVSystem(Device):

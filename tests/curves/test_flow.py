@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import sigp
-from experiments.common.opendss import CurveJudge, control_commands
+from experiments.common.opendss import CurveJudge
 from sigp.grid.curves import COLUMNS, on_ratings
 from tests.circuits import write_script
 from tests.conditions.networks import street
@@ -180,7 +180,8 @@ def test_a_scripts_own_controls(control, system, tmp_path):
 def test_controls_that_monitor_their_own_phases_are_read_back(tmp_path):
     circuit = sigp.read_feeder(script := write_script(tmp_path, 1), phases=True)
     table = table_of(circuit, NARROW)
-    script.write_text("\n".join([script.read_text(), *control_commands(circuit, table, 0.1, 1e-4)]))
+    with pytest.warns(sigp.SigpWarning, match="outside IEEE 1547's ranges"):
+        script.write_text(script.read_text() + sigp.export_curves(circuit, table, tmp_path)[-1].read_text())
     np.testing.assert_allclose(sigp.read_curves(script, circuit)[list(COLUMNS)], table, rtol=1e-6)
 
 

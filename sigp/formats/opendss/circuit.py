@@ -48,7 +48,7 @@ def read_circuit(
         volts = dict(zip(dss.Circuit.AllNodeNames(), node_volts(dss).tolist(), strict=True))
         imported = -sum(complex(as_complex(it.active.Powers()).sum()) for it in parts(dss, "vsource"))
         with naming(path):
-            circuit = _assemble(dss, volts, remarks)
+            circuit = _assemble(dss, path, volts, remarks)
     flow = power_flow(circuit)
     try:
         check_import(flow, volts, imported, source=str(path), engine="OpenDSS")
@@ -76,7 +76,7 @@ def _on_engines_side(circuit: Circuit, volts: Mapping[str, complex]) -> Circuit:
     return replace(circuit, loads=tuple(loads))
 
 
-def _assemble(dss: Engine, volts: Mapping[str, complex], remarks: Remarks) -> Circuit:
+def _assemble(dss: Engine, path: Path, volts: Mapping[str, complex], remarks: Remarks) -> Circuit:
     source, ratings = _source(dss), Ratings(remarks)
     buses = _buses(dss, bus_of(source.nodes[0]), volts)
     elements = [
@@ -105,6 +105,7 @@ def _assemble(dss: Engine, volts: Mapping[str, complex], remarks: Remarks) -> Ci
         loads=loads,
         generators=generators,
         pv_systems=pv_systems,
+        script=str(path.resolve()),
     )
 
 

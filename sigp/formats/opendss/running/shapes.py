@@ -59,7 +59,7 @@ def script_days(
         generators = take_over_as(dss, circuit)
         rebuild(dss)  # or elements after the script's last solution have no nodes yet
         known = {name: shape for name in dss.LoadShape.AllNames() if shapes and (shape := _read_shape(dss, name))}
-        followers = _followers(dss, Path(path), circuit, known, generators)
+        followers = _followers(dss, Path(path), circuit, known, set(generators))
         followers += [*_source_follower(dss, Path(path), circuit, known), *_generator_followers(dss, circuit, known)]
         stored = [it.name for it in circuit.generators if it.name.startswith("storage.")]
         stored = [it for it in stored if _shape_of(Part(dss, it), known)]

@@ -17,8 +17,8 @@ def take_over_all(dss: Engine) -> list[str]:
     return [it.name for it in generators]
 
 
-def take_over_as(dss: Engine, circuit: Circuit) -> set[str]:
-    """Convert the generators that the circuit lacks and has an inverter in the place of. Returns their new names."""
+def take_over_as(dss: Engine, circuit: Circuit) -> dict[str, list[str]]:
+    """Convert the generators that the circuit has inverters in the place of. Returns the commands, by new name."""
     kept, buses = {it.name for it in circuit.generators}, {bus_of(it.ports[0][0]) for it in circuit.pv_systems}
     lacking = (it for it in producing(dss) if it.name not in kept)
     return _convert(dss, [it for it in lacking if it.text("bus1").partition(".")[0] in buses])
@@ -29,8 +29,8 @@ def producing(dss: Engine) -> list[Part]:
     return [it for it in parts(dss, "generator") if it.number("kw") > 0 and not all(it.open_phases())]
 
 
-def _convert(dss: Engine, generators: Iterable[Part]) -> set[str]:
-    taken, names = set(dss.PVsystems.AllNames()), set()
+def _convert(dss: Engine, generators: Iterable[Part]) -> dict[str, list[str]]:
+    taken, commands = set(dss.PVsystems.AllNames()), {}
     for it in generators:
         stated, kw, kvar = it.stated(), it.number("kw"), it.number("kvar")
         share = 1.0 if it.text("status") == "fixed" else dss.Solution.GenMult()
@@ -39,11 +39,13 @@ def _convert(dss: Engine, generators: Iterable[Part]) -> set[str]:
             max(sign * it.number(limit), 0.0) if limit in stated else kva
             for sign, limit in ((1, "maxkvar"), (-1, "minkvar"))
         )
-        names.add(name := f"generator_{it.own_name}" if it.own_name in taken else it.own_name)
+        name = f"generator_{it.own_name}" if it.own_name in taken else it.own_name
         copied = " ".join(f'{key}="{value}"' for key in _COPIED if (value := it.text(key)))
-        it.edit("enabled=no")
-        dss.Text.Command(
+        commands[name] = [
+            f"edit {it.name} enabled=no",
             f"new pvsystem.{name} {copied} kva={kva} pmpp={kw} irradiance={share} kvarmax={gives} kvarmaxabs={takes} "
-            f"kvar={share * kvar} %cutin=0 %cutout=0"
-        )
-    return names
+            f"kvar={share * kvar} %cutin=0 %cutout=0",
+        ]
+        for command in commands[name]:
+            dss.Text.Command(command)
+    return commands

@@ -17,7 +17,7 @@ MULTIPHASE = 0
 USE_PHASES = "Read it with --phases (in Python, phases=True)."
 
 _READ = (*BRANCHES, "vsource", "load", "generator", "storage", "pvsystem", "monitor", "energymeter", "sensor")
-_FROZEN = {
+FROZEN = {
     "controls whose taps and capacitor states are conditions, by default as solved": ("regcontrol", "capcontrol"),
     "inverter controls, whose place sigp's setpoints take": INVERTER_CONTROLS,
     "switch controls and protection, frozen as solved": ("swtcontrol", "relay", "recloser", "fuse"),
@@ -87,7 +87,7 @@ def _review_elements(dss: Engine, remarks: Remarks, replaced: Collection[str], b
 
     The `balanced` equivalent refuses nothing here, as it holds any device at its solved power.
     """
-    frozen, unknown = {kind: what for what, kinds in _FROZEN.items() for kind in kinds}, []
+    frozen, unknown = {kind: what for what, kinds in FROZEN.items() for kind in kinds}, []
     frozen |= _FROZEN_IF_BALANCED if balanced else {}
     for part in (Part(dss, name) for name in dss.Circuit.AllElementNames() if name.lower() not in replaced):
         if not part.active.Enabled():

@@ -1,0 +1,1 @@
+"""Curves for others to follow: OpenDSS controls, and inverters' settings files."""
