@@ -197,16 +197,16 @@ def _clipped(curve: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np
     x, y = np.split(curve, 2)
     crossed = [(k, level) for level in (low, 0, high) for k in np.flatnonzero(np.diff(y > level))]
     crossings = [x[k] + (level - y[k]) * (x[k + 1] - x[k]) / (y[k + 1] - y[k]) for k, level in crossed]
-    volts = np.unique(np.round([x[0] - 0.1, *x, *crossings, x[-1] + 0.1], 9))
+    volts = np.unique(np.round([x[0] - 0.1, *x, *crossings, x[-1] + 0.1], 12))
     return volts, np.interp(volts, x, y).clip(low, high)
 
 
 def _curve(name: str, x: np.ndarray, y: np.ndarray) -> str:
-    return f"New XYCurve.{name} npts={len(x)} Xarray={_array(x)} Yarray={_array(y.round(10) + 0.0)}"
+    return f"New XYCurve.{name} npts={len(x)} Xarray={_array(x)} Yarray={_array(y.round(9) + 0.0)}"
 
 
 def _array(numbers: Iterable[float]) -> str:
-    return f"[{' '.join(f'{it:.10g}' for it in numbers)}]"
+    return f"[{' '.join(f'{it:.13g}' for it in numbers)}]"
 
 
 def _disable(part: Part) -> str:

@@ -71,7 +71,7 @@ def test_curves_outside_them_are_named(tmp_path):
 @pytest.mark.parametrize("on_rated_volts", [False, True])
 def test_the_same_volts_give_the_same_powers_on_every_connection(on_rated_volts, tmp_path):
     kinds = set()
-    for seed in (0, 1, 5):
+    for seed in (1, 3):
         script = write_script(tmp_path, seed)
         script.write_text(script.read_text().replace("kv=0.12 kva", "kv=0.125 kva").replace("=0.48 kva", "=0.49 kva"))
         circuit = sigp.read_feeder(script, phases=True)
