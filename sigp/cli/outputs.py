@@ -32,6 +32,8 @@ def check_outputs(command: str, arguments: Mapping[str, Any]) -> None:
         is_model = option == "learn" or command == "train"
         if is_model and written == "-":
             raise InputError(f"A model is a binary file. Give --{option} a file name.")
+        if command == "export" and written == "-":
+            raise InputError("An export is several files. Give --out a folder's name.")
         is_table = not is_model and command not in _FOLDERS
         if is_table and written == "-":
             if key != "out" and arguments.get("out") == "-":

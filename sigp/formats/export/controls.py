@@ -35,6 +35,7 @@ FILE_NAME = "controls.dss"
 _OURS = "sigp_export_"
 _OTHER_CONTROLS = [kind for kinds in FROZEN.values() for kind in kinds if kind not in INVERTER_CONTROLS]
 _ITERATIONS = 40  # over the step; about 14 reach the tolerance
+_ROUNDS = 25  # OpenDSS lets the inverters settle anew before each move of a tap or a capacitor
 
 
 class _Pace(NamedTuple):
@@ -44,12 +45,13 @@ class _Pace(NamedTuple):
     control_tolerance: float
     flow_tolerance: float
 
-    def commands(self) -> list[str]:
+    def commands(self, rounds: int) -> list[str]:
         tolerances = (f"{it}ChangeTolerance={self.control_tolerance:g}" for it in ("Voltage", "Var", "ActiveP"))
+        iterations = round(rounds * _ITERATIONS / self.step)
         return [
             "! If Solve exceeds its control iterations, take shorter steps and allow more of them.",
             f"BatchEdit InvControl.^{_OURS} DeltaQ_Factor={self.step} DeltaP_Factor={self.step} {' '.join(tolerances)}",
-            f"Set MaxControlIter={round(_ITERATIONS / self.step)} Tolerance={self.flow_tolerance:g} MaxIterations=200",
+            f"Set MaxControlIter={iterations} Tolerance={self.flow_tolerance:g} MaxIterations=200",
         ]
 
 
@@ -71,20 +73,23 @@ def controls_file(circuit: Circuit, points: np.ndarray, script: Path, remarks: R
         names = [it if it in own else f"{_OURS}{i + 1}" for i, it in enumerate(circuit.inverters)]
         edits = [*_other_controls(dss, remarks), *_pv_systems(dss, circuit, own, names, remarks)]
         _run(dss, edits)
+        moving = [it.name for it in parts(dss, "regcontrol", "capcontrol")]
         lines = [
             f"! {signature(FILE_NAME)} {script.name!a}. After that script: Redirect {FILE_NAME}, and Solve.",
             *(command for commands in generators.values() for command in commands),
             *edits,
             *_controls(dss, circuit, names, points),
         ]
+    remarks.add("controls that go on acting in OpenDSS, where sigp's flow holds taps and capacitors", *moving)
+    rounds = _ROUNDS if moving else 1
     for pace in _PACES:
-        if _settles(script, tried := [*lines, *pace.commands()]):
+        if _settles(script, tried := [*lines, *pace.commands(rounds)]):
             return "\n".join([*tried, ""])
     warn(
         f"{script}: under {FILE_NAME}, OpenDSS's controls do not settle, even by steps of {pace.step}, so Solve may "
         "end in an error. Compare its voltages with those of `sigp flow --curves`."
     )
-    return "\n".join([*lines, *_PACES[0].commands(), ""])
+    return "\n".join([*lines, *_PACES[0].commands(rounds), ""])
 
 
 def _run(dss: Engine, lines: list[str]) -> None:
@@ -117,16 +122,13 @@ def _settles(script: Path, lines: list[str]) -> bool:
 
 def _other_controls(dss: Engine, remarks: Remarks) -> Iterator[str]:
     """Curves take the place of the script's inverter controls. Its others stay on or off."""
-    replaced, others = parts(dss, *INVERTER_CONTROLS), parts(dss, *_OTHER_CONTROLS)
+    replaced = parts(dss, *INVERTER_CONTROLS)
     remarks.add(f"the script's inverter controls, which {FILE_NAME} disables", *(it.name for it in replaced))
     yield from map(_disable, replaced)
     if dss.Solution.ControlMode() == CONTROLS_OFF:
         yield "! The script has its controls off. The inverters' need them on, so any others are disabled."
-        yield from map(_disable, others)
+        yield from map(_disable, parts(dss, *_OTHER_CONTROLS))
         yield "Set ControlMode=Static"
-    else:
-        moving = [it.name for it in others if it.kind in ("regcontrol", "capcontrol")]
-        remarks.add("controls that go on acting in OpenDSS, where sigp's flow holds taps and capacitors", *moving)
 
 
 def _pv_systems(

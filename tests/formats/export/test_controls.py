@@ -121,6 +121,7 @@ def test_tuned_curves_on_the_weakest_circuit(tmp_path):
 def test_only_a_circuit_with_a_script_has_controls(run, tmp_path):
     script, controls = street(tmp_path), tmp_path / "out" / "controls.dss"
     assert "(1), and controls.dss" in run("export", script, "ieee1547", "--phases", "--out", "out").err
+    assert "a folder's name" in run("export", script, "ieee1547", "--out", "-", status=2).err
     text = controls.read_text()
     run("convert", script, "--phases", "--out", "street.json")
     assert "pass --script" in run("export", "street.json", "ieee1547", "--out", "out").err
