@@ -16,11 +16,11 @@ import sigp
 from experiments.benchmarks.tools import show
 from experiments.common import distopf_run, rivals
 from experiments.common.ipopt import Ipopt
+from experiments.common.judging import LIMITS
 from experiments.common.measures import error, timed
 from experiments.common.opendss import Judge, load_commands
 from experiments.common.traces import data_folder
 
-LIMITS = {"ieee123-phases": (0.95, 1.05), "european-lv": (0.94, 1.08)}
 STATUSES = ("certified", "verified", "solved", "infeasible")
 
 Figures = dict[str, Any]

@@ -2,7 +2,7 @@
 
 import os
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
 
@@ -84,3 +84,10 @@ def sun(feeder: sigp.Feeder, weather: str) -> np.ndarray:
     if is_measured():
         return _solar()[_SUNNY_AND_CLOUDY[weather]].to_numpy()
     return sigp.synthetic_conditions(feeder, weather=weather).filter(like="pv_kw").sum(axis=1).to_numpy()
+
+
+def dated(circuit: sigp.Circuit, rows: Iterable[np.ndarray], every: int = 1) -> pd.DataFrame:
+    """A day's theta from midnight as conditions. The date is a label."""
+    rows = list(rows)
+    times = pd.date_range("2024-06-01", periods=len(rows), freq=f"{every}min")
+    return pd.DataFrame(rows, times, list(circuit.theta_names))

@@ -189,8 +189,8 @@ def _solve_duals(
         duals.on_active[n] = duals.on_reactive[n] = 0.0
     duals.on_current[network.substation] += of_outputs[EXPORT] * network.r[network.substation]
     for k in range(len(tree.rows.line)):
-        if (weight := of_outputs[TOTALS + len(tree.watched) + k]) != 0:
-            add_row_dual(network, tree.rows, k, weight / (2 * FULL_CURRENT * _loading(tree, k)), duals)
+        weight = of_outputs[TOTALS + len(tree.watched) + k] / (2 * FULL_CURRENT * _loading(tree, k))
+        add_row_dual(network, tree.rows, k, weight, duals)
     for k, n in enumerate(tree.watched):
         duals.on_voltage[n] += of_outputs[TOTALS + k] * 0.5 / np.sqrt(flow.v[n])
     for i, n in enumerate(network.inverter_bus):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sigp.tuning.ranges import SCALE, Ranges
+from sigp.tuning.ranges import P1, P2, SCALE, VW1, VW2, Ranges
 from sigp.tuning.trials import Prices, Scenarios, Trials
 
 MOST_PRICE = 1e5
@@ -20,6 +20,7 @@ _TAIL = 6.0  # times the aim: the share of the scenarios that count as near
 _RATES, _ROUNDINGS = (0.1, 0.004), (3e-3, 3e-4)  # at the start and at the end
 _MOMENTUM, _MEMORY = 0.8, 0.98
 _FLOOR = 0.03  # of a curve's mean gradient, under which a point's own no longer lengthens its step
+_TIDY_EVERY = 10
 _AVERAGED = 0.15  # of the steps, at the end
 _PRICE_GAIN, _FAIRNESS_GAIN, _MOST_FAIRNESS = 0.07, 0.08, 100.0
 
@@ -31,6 +32,7 @@ class Descent:
     Attributes:
         ranges: What they must stay within.
         shares: Their points.
+        earliest_watt: The voltage under which only a scenario's excess can move the start of volt-watt.
         aim: The share of the scenarios that may break a limit.
         most_lost: The share of its solar that an inverter may lose.
         of_curtailment: The price that keeps each to that.
@@ -40,6 +42,7 @@ class Descent:
 
     ranges: Ranges
     shares: np.ndarray
+    earliest_watt: np.ndarray
     aim: float
     most_lost: float
     of_curtailment: np.ndarray
@@ -62,6 +65,8 @@ class Descent:
             freedom = SCALE**2 / (size + _FLOOR * size.mean(axis=1, keepdims=True) + 1e-12)
             rate = _RATES[1] + (_RATES[0] - _RATES[1]) * (1 + np.cos(np.pi * done)) / 2
             self.shares = self.ranges.nearest(self.shares - rate * freedom * first, freedom)
+            if step % _TIDY_EVERY == _TIDY_EVERY - 1:
+                self._tighten(scenarios)
             mean = mean + self.shares * (step >= steps - averaged) / averaged
 
             lost_kw = _blend(lost_kw, weights[0] @ outcome.curtailed_kw, _MOMENTUM, step)
@@ -69,6 +74,21 @@ class Descent:
             self._move_prices(scenarios, lost_kw / np.maximum(solar_kw, 1e-12))
             yield
         self.shares = self.ranges.rounded(mean)
+
+    def by_curve(self, of_inverters: np.ndarray) -> np.ndarray:
+        """The same, or the largest if they all share one curve."""
+        return of_inverters if len(of_inverters) == len(self.shares) else of_inverters.max(keepdims=True)
+
+    def _tighten(self, scenarios: Scenarios) -> None:
+        """Make volt-watt stricter where that costs no scenario anything. It then has a gradient, and guards a worse day."""
+        shares, highest = self.shares, self.by_curve(np.nanmax(scenarios.readings, axis=0, initial=0.0))
+        earlier = (shares[:, VW1] - np.maximum(highest, self.earliest_watt)).clip(0)
+        shares[:, [VW1, VW2]] -= earlier[:, None]
+        shares[highest <= shares[:, VW1], P2] = 0.0
+        slope = (shares[:, P1] - shares[:, P2]) / (shares[:, VW2] - shares[:, VW1])
+        further = np.minimum(shares[:, P2] / np.maximum(slope, 1e-9), self.ranges.box[1, :, VW2] - shares[:, VW2])
+        further *= highest < shares[:, VW2]
+        shares[:, VW2], shares[:, P2] = shares[:, VW2] + further, shares[:, P2] - slope * further
 
     def _choose(self, scenarios: Scenarios, last_tried: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
         """A step's rows, and the weights of their costs and of their excesses."""
@@ -89,7 +109,7 @@ class Descent:
         too_often = np.clip((over + 0.5) / (seen * self.aim + 0.5), 1 / 3, 3)
         self.price = float(np.clip(self.price * too_often**_PRICE_GAIN, 1, MOST_PRICE))
         if self.most_lost < 1:
-            too_much = (lost / max(self.most_lost, 1e-4) - 1).clip(-1, 1)
+            too_much = (lost / max(self.most_lost, 1e-4) - 1).clip(-1, 3)
             self.of_curtailment = ((1 + self.of_curtailment) * np.exp(_FAIRNESS_GAIN * too_much) - 1).clip(
                 0, _MOST_FAIRNESS
             )

@@ -10,7 +10,7 @@ import numpy as np
 from sigp.errors import InfeasibleError, InputError
 from sigp.opf.batch import Progress
 from sigp.tuning.descent import MOST_PRICE, Descent
-from sigp.tuning.ranges import P1, P2, Q1, Q4, V1, V4, VW1, VW2, Ranges
+from sigp.tuning.ranges import P1, Q1, Q4, V1, V4, VW1, VW2, Ranges
 from sigp.tuning.trials import Outcome, Scenarios, Trials
 
 LEAST_RISK = 0.001
@@ -20,6 +20,7 @@ _AIM = 0.5  # of the risk, which leaves room for the check's sampling error
 _CONFIDENCE = 1.28  # standard deviations, for 90 %
 _STEEPEST, _LOOP_GAIN = 100.0, 14.0  # inverters that sample as `settling` has it start to hunt at a gain of 22
 _MOST_MARGIN = 0.004
+_DARK = 0.05  # of a rating
 
 
 @dataclass(frozen=True)
@@ -64,23 +65,23 @@ def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal,
         stage = f"Tuning the curves{f', round {attempt + 1}' * (attempt > 0)}"
         for step, _ in enumerate(descent.run(trials, scenarios, steps, start), 1):
             progress(stage, step, steps)
-        _finish_volt_watt(descent, scenarios)
         held_out = trials.pose(draw(goal.scenarios))
         held_out.readings[:] = np.nanmedian(scenarios.readings, axis=0)
         outcome = trials.judge(descent.shares, held_out, partial(progress, "Checking them"))
+        capped = descent.ranges.highest_cap is not None
         settles, holds = not outcome.hunting.any(), passes(held_out.worst, goal.risk)
         stuck = descent.price >= MOST_PRICE or (held_out.worst > 0).mean() > 3 * goal.risk + 0.02
-        if (settles and (holds or (stuck and descent.ranges.capping and attempt))) or attempt == _MOST_CHECKS - 1:
+        if (settles and (holds or (stuck and capped and attempt))) or attempt == _MOST_CHECKS - 1:
             break
         steps, start = _MORE_STEPS, 0.6
         if not settles:
             _flatten(descent, outcome.hunting.sum(axis=0))
-        if stuck and not descent.ranges.capping:
+        if stuck and not capped:
             _allow_caps(descent, trials, scenarios)
             steps, start, descent.price = _STEPS, 0.0, Descent.price
         elif not holds:
             short = np.quantile(held_out.worst[~np.isnan(held_out.worst)].clip(-1, 1), 1 - descent.aim)
-            descent.margin = float(np.clip(descent.margin + short, descent.margin, _MOST_MARGIN))
+            descent.margin = float(np.clip(descent.margin + short / 2, descent.margin, _MOST_MARGIN))
         scenarios += held_out
     return Design(descent, held_out, outcome)
 
@@ -107,7 +108,10 @@ def _begin(trials: Trials, scenarios: Scenarios, goal: Goal) -> Descent:
     shares[:, V1 : V4 + 1] = np.column_stack([low, low + ramp, high - ramp, high])
     shares[:, [Q1, Q4, P1]], shares[:, [VW1, VW2]] = (0.44, -0.44, 1.0), high[:, None] + (-0.012, 0.002)
     most_lost = 1.0 if goal.max_curtailment is None else goal.max_curtailment / 100
-    descent = Descent(ranges, ranges.rounded(shares), _AIM * goal.risk, most_lost, np.zeros(len(feeder.inverters)))
+    shares = ranges.rounded(shares)
+    descent = Descent(
+        ranges, shares, shares[:, VW1].copy(), _AIM * goal.risk, most_lost, np.zeros(len(feeder.inverters))
+    )
     if trials.overloads(scenarios) > descent.aim:
         _allow_caps(descent, trials, scenarios)
     return descent
@@ -115,23 +119,14 @@ def _begin(trials: Trials, scenarios: Scenarios, goal: Goal) -> Descent:
 
 def _allow_caps(descent: Descent, trials: Trials, scenarios: Scenarios) -> None:
     """No local voltage shows an overload, or a limit that lies under the volt-watt curve's range."""
-    descent.ranges = replace(descent.ranges, capping=True)
-    reached = np.quantile(scenarios.theta[:, trials.feeder.solar], 0.95, axis=0) / trials.feeder.rating_kva
-    descent.shares[:, P1] = reached if len(descent.shares) == len(reached) else reached.max()
+    sunniest = np.quantile(scenarios.theta[:, trials.feeder.solar], 1 - descent.aim, axis=0) / trials.feeder.rating_kva
+    # A cap that no scenario reaches would have no gradient. A roof that they leave dark gets none.
+    highest = np.where(sunniest > _DARK, sunniest.clip(max=1).round(2), 1.0)
+    descent.ranges = replace(descent.ranges, highest_cap=descent.by_curve(highest))
     descent.shares = descent.ranges.rounded(descent.shares)
 
 
 def _flatten(descent: Descent, hunts: np.ndarray) -> None:
-    ranges, hunts = descent.ranges, hunts if len(hunts) == len(descent.shares) else hunts.sum(keepdims=True)
-    descent.ranges = replace(ranges, steepest=np.where(hunts, 0.6 * ranges.steepest, ranges.steepest))
-
-
-def _finish_volt_watt(descent: Descent, scenarios: Scenarios) -> None:
-    """Where no scenario passes its end, the curve goes on down as far as it may: the day that does is the worst."""
-    shares, highest = descent.shares, np.nanmax(scenarios.readings, axis=0, initial=0.0)
-    highest = highest if len(highest) == len(shares) else highest.max()
-    slope = (shares[:, P1] - shares[:, P2]) / (shares[:, VW2] - shares[:, VW1])
-    further = np.minimum(shares[:, P2] / np.maximum(slope, 1e-9), descent.ranges.box[1, :, VW2] - shares[:, VW2])
-    further *= highest < shares[:, VW2]
-    shares[:, VW2], shares[:, P2] = shares[:, VW2] + further, shares[:, P2] - slope * further
-    descent.shares = descent.ranges.rounded(shares)
+    descent.ranges = replace(
+        descent.ranges, steepest=descent.ranges.steepest * np.where(descent.by_curve(hunts), 0.6, 1)
+    )

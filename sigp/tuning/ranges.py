@@ -36,13 +36,13 @@ class Ranges:
         q_min: The least reactive power.
         q_max: The most.
         steepest: The most that a power may fall for 1 pu of voltage.
-        capping: Whether P1 may lie under the rating, as a limit on active power.
+        highest_cap: If P1 is to be a limit on active power, its largest value. Otherwise P1 is the rating.
     """
 
     q_min: np.ndarray
     q_max: np.ndarray
     steepest: np.ndarray
-    capping: bool = False
+    highest_cap: np.ndarray | None = None
 
     @classmethod
     def of(cls, capability: Capability, steepest: np.ndarray, *, shared: bool) -> "Ranges":
@@ -61,7 +61,7 @@ class Ranges:
         box[..., :Q1] = (np.array(REFERENCE_RANGE)[:, None] + FROM_REFERENCE)[:, None]
         box[0, :, Q2:VW1], box[1, :, Q1:Q4] = self.q_min[:, None], self.q_max[:, None]
         box[..., VW1], box[..., VW2] = np.c_[[WATT_START_RANGE]].T, [[WATT_START_RANGE[0]], [LATEST_WATT_END]]
-        box[0, :, P1], box[1, :, P1:] = not self.capping, 1.0
+        box[1, :, P2], box[..., P1] = 1.0, 1.0 if self.highest_cap is None else [0 * self.highest_cap, self.highest_cap]
         return box
 
     @cached_property

@@ -95,7 +95,7 @@ class Trials:
         self._idle: list[BatchFlow] = []
         self._rating, self._units = feeder.rating_kva.sum(), np.where(IS_POWER, feeder.rating_kva[:, None], 1.0)
         self._units[:, Q1:VW1] *= np.not_equal(*reactive_shares(feeder.supply.capability))[:, None]
-        self._chunk = 8 if len(feeder.theta_names) < 2000 else 4
+        self._chunk = 40 if (size := len(feeder.theta_names)) < 50 else 10 if size < 1000 else 5  # a few ms of work
 
         # Each limit is slope * value[column] <= bound, of what is watched and then the export. Groups lie together.
         low, high, group, voltages = self._model.bounds
