@@ -7,6 +7,7 @@ import numpy as np
 from sigp.surrogate.loads.fitting import mean_seen
 
 _ALIKE = 2.0  # the largest ratio of sizes within a class
+_APART = 1000.0  # further than the logarithms of any two sizes
 _PLAUSIBLE = (1 / 25, 6.0)  # a load's mean over its class's; past these, its nominal power says nothing of it
 
 
@@ -61,15 +62,15 @@ def classes_of_loads(kw: np.ndarray, nominal_kw: np.ndarray, days: float) -> Cla
     plausible = (nominal_kw > 0) & (own >= _PLAUSIBLE[0] * size) & (own <= _PLAUSIBLE[1] * size)
     size = size * _share(kw[:, plausible], size[plausible])
     size = np.where(plausible | np.isnan(kw).all(axis=0), size, own).clip(1e-12)
-    exports = (kw < 0).any(axis=0)
-    return _classes(kw, size, np.log(size) + 1000 * exports, days)
+    exports = np.where(np.isnan(kw).all(axis=0), nominal_kw < 0, (kw < 0).any(axis=0))
+    return _classes(kw, size, np.log(size) + _APART * exports, days)
 
 
 def classes_of_roofs(pv_kw: np.ndarray, ceiling_kw: np.ndarray, days: float) -> Classes:
     """Roofs are one class, and whatever runs while most of them are dark is another."""
     night = (pv_kw <= 0.01 * ceiling_kw).sum(axis=1) > 0.5 * np.isfinite(pv_kw).sum(axis=1)
     sleepless = mean_seen(pv_kw[night]) > 0.05 * ceiling_kw
-    return _classes(pv_kw, ceiling_kw, 1000.0 * sleepless, days)
+    return _classes(pv_kw, ceiling_kw, _APART * sleepless, days)
 
 
 def _classes(kw: np.ndarray, size: np.ndarray, key: np.ndarray, days: float) -> Classes:
@@ -77,7 +78,8 @@ def _classes(kw: np.ndarray, size: np.ndarray, key: np.ndarray, days: float) -> 
     members = np.flatnonzero(own_days > 0)
     members = members[np.argsort(key[members], kind="stable")]
     first, last = (np.searchsorted(key[members], key + it * np.log(_ALIKE)) for it in (-1, 1))
-    return Classes(size, own_days / (own_days + 1), members, first, last - first)
+    trust = own_days**2 / (own_days**2 + 2)  # a third after a day, and 96 % after a week
+    return Classes(size, trust, members, first, last - first)
 
 
 def _share(kw: np.ndarray, size: np.ndarray) -> float:

@@ -12,6 +12,7 @@ from sigp.surrogate.loads.prior import SLOTS, LoadPrior
 if TYPE_CHECKING:
     from sigp.surrogate.loads.gp import Memory
 
+LEAST_ROWS = 4  # for a GP in time
 _MOST_POINTS = 300  # of the shared series
 _WINDOWS, _WINDOW_POINTS = 48, 40
 _LEAST_LEVEL, _LEAST_LEVEL_STD = 0.1, 0.15
@@ -45,8 +46,8 @@ def fit_loads(
     if not len(demand.names):
         raise InputError("The circuit has no loads, so there is nothing for sensors to estimate.")
     seen = np.isfinite(kw)
-    if (seen.sum(axis=0) >= 4).sum() == 0:
-        raise InputError("To learn the loads, the history needs at least 4 instants of some of them.")
+    if (seen.sum(axis=0) >= LEAST_ROWS).sum() == 0:
+        raise InputError(f"To learn the loads, the history needs at least {LEAST_ROWS} instants of some of them.")
     if unmetered := [
         name for name, it, own in zip(demand.names, seen.any(axis=0), demand.kw, strict=True) if own and not it
     ]:
@@ -128,7 +129,7 @@ def _fit_own(minutes: np.ndarray, own: np.ndarray, shared: "Memory", rng: np.ran
 
     counts = np.isfinite(own).sum(axis=0) * (mean_seen(own**2) > 1e-6)
     points, memory = min(_WINDOW_POINTS, counts.max()), shared._replace(variance=1.0, minutes=_APPLIANCE_MINUTES)
-    if points >= 4:
+    if points >= LEAST_ROWS:
         windows = []
         for j in rng.choice(np.flatnonzero(counts >= points), _WINDOWS):
             rows = np.flatnonzero(np.isfinite(own[:, j]))

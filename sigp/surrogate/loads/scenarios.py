@@ -7,52 +7,25 @@ its own residual or one of its class. Both changes fade as the history grows, so
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from sigp.errors import InputError
-from sigp.grid.conditions import Conditions, split_theta
+from sigp.grid.conditions import Conditions, nominal_theta, split_theta
 from sigp.grid.grid import Grid
 from sigp.opf.batch import Progress
-from sigp.support.lazy import pd
 from sigp.surrogate.loads import sky
 from sigp.surrogate.loads.classes import Classes, classes_of_loads, classes_of_roofs
-from sigp.surrogate.loads.doubts import doubts_about
-from sigp.surrogate.loads.fitting import Shared, fit_loads, fit_shared, mean_seen
+from sigp.surrogate.loads.doubts import about_net_loads, about_sun, about_times
+from sigp.surrogate.loads.fitting import LEAST_ROWS, fit_loads, mean_seen
 from sigp.surrogate.loads.history import Record, record_of, step_of
 from sigp.surrogate.loads.prior import slot_of
+from sigp.surrogate.loads.series import Series, clearness_series, level_series, source_at, source_series
 
 _STAGE = "Learning the conditions"
-_LEAST_ROWS = 4  # for a GP in time
 _AT_ONCE = 200_000  # entries, so that a draw's temporaries stay in the cache
 _NEAR_MINUTES = 60.0  # over which a gap takes its neighbour's value
-# One day cannot show how days differ. These are the standard deviations that are assumed between them:
-_LEVEL_STD = 0.1  # of the logarithm of the loads' level
-_SKY_STD, _LEAST_SKY_STD = 1.0, 0.25  # of a roof's log-odds of clearness, and of the part that all roofs share
-_SOURCE_STD = 0.15  # of the source's voltage, as a share of its spread
-_OWN_STD = 0.1  # of the logarithm of one load's or generator's power
-
-
-class Series(NamedTuple):
-    """A shared series on its GP's scale, at each row of the history.
-
-    Attributes:
-        seen: What it was.
-        mean: Its mean at that time of another day.
-        std: Its standard deviation there.
-        memory: Its correlation over a moment, and the minutes in which that falls by e.
-    """
-
-    seen: np.ndarray
-    mean: np.ndarray
-    std: np.ndarray
-    memory: np.ndarray
-
-    def shift(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """From what these rows had to a draw for another day."""
-        return self.mean[rows] - self.seen[rows] + self.std[rows] * rng.standard_normal(len(rows))
+_OWN_STD = 0.1  # between days, of the logarithm of one load's or generator's power
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,24 +76,26 @@ class ConditionsPrior:
         for start in range(0, count, at_once):
             part = slice(start, start + at_once)
             kw, kvar, pv_kw = split_theta(theta[part], self._solar)
-            change = self.loads.draw(kw, rng) * self._own_factor(kw.shape, rng) * np.exp(level[part, None]) - kw
+            drawn = self.loads.draw(kw, rng) * self._own_factor(kw.shape, rng)
+            change = drawn + drawn.clip(0) * np.expm1(level[part, None]) - kw  # an export does not follow the level
             kw += change
             kvar += self.kvar_per_kw * change
             clear_kw = np.outer(self.clear_sky[slot_of(self.minutes[rows[part]])], self.roofs.size).clip(1e-300)
             pv_kw[:] = clear_kw * sky.brightened(self.roofs.draw(pv_kw, rng) / clear_kw, clearness[part, None])
         theta[:, self.generators] *= self._own_factor((count, len(self.generators)), rng)
         if self.source_entry >= 0:
-            seen = self.rows[:, self.source_entry]
-            further = _SOURCE_STD * np.sqrt(2 / self.days) * seen.std() * rng.standard_normal(count)
-            ranks = ndtr(self.source.seen[rows] + source) * len(seen) - 0.5
-            theta[:, self.source_entry] = np.interp(ranks, np.arange(len(seen)), np.sort(seen)) + further
+            score = self.source.seen[rows] + source
+            theta[:, self.source_entry] = source_at(score, self.rows[:, self.source_entry], self.days, rng)
         return np.clip(theta, *self.bounds, out=theta)
 
     def doubts(self, risk: float) -> list[str]:
         """Where the history cannot support this risk, a sentence for each cause."""
-        panels = self.roofs.size.sum()
-        sun = self.rows[:, self._solar].sum(axis=1) / panels if panels > 1e-6 else None
-        return doubts_about(self.minutes, sun, self.days, risk, dated=self.dated, zoned=self.zoned)
+        (kw, _, pv_kw), panels = split_theta(self.rows, self._solar), self.roofs.size.sum()
+        return [
+            *about_times(self.minutes, risk, dated=self.dated, zoned=self.zoned),
+            *(about_sun(self.minutes, pv_kw.sum(axis=1) / panels, dated=self.dated) if panels else ()),
+            *about_net_loads(kw, self.days),
+        ]
 
     @property
     def _solar(self) -> slice:
@@ -144,7 +119,7 @@ def learn_conditions(feeder: Grid, history: Conditions, seed: int, progress: Pro
 
     tell(_STAGE, 0, 3)
     level, mean, of_level = np.ones(len(record.theta)), np.r_[feeder.demand.kw, feeder.demand.kvar], None
-    if (np.isfinite(kw).sum(axis=0) >= _LEAST_ROWS).any():
+    if (np.isfinite(kw).sum(axis=0) >= LEAST_ROWS).any():
         fitted = fit_loads(feeder.demand, minutes, kw, kvar, dated=record.dated, seed=seed)
         level[order], mean, of_level = fitted.level, fitted.prior.mean, fitted.shared
     theta = record.filled(feeder, np.outer(level, mean))
@@ -157,11 +132,10 @@ def learn_conditions(feeder: Grid, history: Conditions, seed: int, progress: Pro
     tell(_STAGE, 1, 3)
     share = rows[:, feeder.solar] / roofs.size
     clear_sky = sky.clear_sky(minutes, share, days)
-    clearness = _fit_clearness(minutes, share, clear_sky[slot_of(minutes)], days, rng, dated=record.dated)
+    clearness = clearness_series(minutes, share, clear_sky[slot_of(minutes)], days, rng, dated=record.dated)
     tell(_STAGE, 2, 3)
     source_pu = rows[:, feeder.source_entry] if feeder.source_entry >= 0 else np.zeros(len(rows))
-    score = ndtri((pd.Series(source_pu).rank().to_numpy() - 0.5) / len(rows))
-    source = _another_day(minutes, score, _fit(minutes, score, rng, dated=record.dated), 0.0, days)
+    source = source_series(minutes, source_pu, days, rng, dated=record.dated)
     tell(_STAGE, 3, 3)
 
     generators = feeder.generation_entries[feeder.generation_entries >= 0]
@@ -172,7 +146,7 @@ def learn_conditions(feeder: Grid, history: Conditions, seed: int, progress: Pro
         days=days,
         dated=record.dated,
         zoned=record.zoned,
-        level=_level(minutes, level, of_level, days),
+        level=level_series(minutes, level, of_level, days),
         clearness=clearness,
         source=source,
         loads=loads,
@@ -181,8 +155,15 @@ def learn_conditions(feeder: Grid, history: Conditions, seed: int, progress: Pro
         clear_sky=clear_sky,
         source_entry=feeder.source_entry,
         generators=generators,
-        bounds=feeder.theta_bounds,
+        bounds=_bounds(feeder, rows, generators),
     )
+
+
+def _bounds(feeder: Grid, rows: np.ndarray, generators: np.ndarray) -> np.ndarray:
+    """A generator's rating is not known, so it stays within what the history and the feeder show of it."""
+    bounds, shown = feeder.theta_bounds.copy(), np.vstack([rows[:, generators], nominal_theta(feeder)[generators]])
+    bounds[:, generators] = shown.min(axis=0), shown.max(axis=0)
+    return bounds
 
 
 def _complete_rows(
@@ -224,45 +205,3 @@ def _from_near_rows(minutes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each gap has the last value before it, if that is recent."""
     last = np.maximum.accumulate(np.isfinite(values) * np.arange(len(values))[:, None], axis=0)
     return np.where(minutes[:, None] - minutes[last] < _NEAR_MINUTES, np.take_along_axis(values, last, 0), np.nan)
-
-
-def _fit(minutes: np.ndarray, values: np.ndarray, rng: np.random.Generator, *, dated: bool) -> Shared | None:
-    """None if the series is too short or too still for a GP."""
-    return fit_shared(minutes, values, rng, dated=dated) if len(values) >= _LEAST_ROWS and values.std() > 1e-6 else None
-
-
-def _another_day(minutes: np.ndarray, seen: np.ndarray, gp: Shared | None, day_std: float, days: float) -> Series:
-    """The GP's prediction for another day, which keeps the share `days / (days + 1)` of each row's residual.
-
-    A day's own offset, with the standard deviation `day_std`, counts twice: the history had one, and that day has one.
-    """
-    between = np.full(len(seen), 2 * day_std**2 / days)
-    if gp is None:
-        return Series(seen, seen, np.sqrt(between), np.array([0.0, 1.0]))
-    trust, slots, wandering = days / (days + 1), slot_of(minutes), gp.memory.variance + gp.memory.white
-    mean = gp.profile[slots] + trust * (seen - gp.profile[slots])
-    variance = (1 - trust**2) * wandering + gp.doubt[slots] / days + between
-    return Series(seen, mean, np.sqrt(variance), np.array([gp.memory.variance / wandering, gp.memory.minutes]))
-
-
-def _level(minutes: np.ndarray, level: np.ndarray, gp: Shared | None, days: float) -> Series:
-    """The loads' GP is of the level itself, whose mean is 1. Its logarithm keeps every load's sign."""
-    linear = _another_day(minutes, level, gp, 0.0, days)
-    mean = np.maximum(linear.mean, level / 2)
-    variance = np.log1p(linear.std**2 / np.maximum(mean, 1) ** 2)
-    std = np.sqrt(variance + 2 * _LEVEL_STD**2 / days)
-    return Series(np.log(level), np.log(mean) - variance / 2, std, linear.memory)
-
-
-def _fit_clearness(
-    minutes: np.ndarray, share: np.ndarray, clear: np.ndarray, days: float, rng: np.random.Generator, *, dated: bool
-) -> Series:
-    """The more the roofs differ among themselves, the less of the weather they share."""
-    lit = (clear > 0.2 * clear.max()) & share.any(axis=1)
-    if not lit.any():
-        return _another_day(minutes, np.zeros(len(minutes)), None, _SKY_STD, days)
-    of_roofs = share / clear.clip(1e-300)[:, None]
-    seen = sky.log_odds(of_roofs.mean(axis=1))
-    shared = max(_SKY_STD**2 - sky.log_odds(of_roofs[lit]).var(axis=1).mean(), _LEAST_SKY_STD**2)
-    series = _another_day(minutes, seen, _fit(minutes[lit], seen[lit], rng, dated=dated), np.sqrt(shared), days)
-    return series._replace(mean=np.where(lit, series.mean, seen))
