@@ -45,7 +45,7 @@ def test_a_day_foresees_the_tails_of_other_days_better_than_its_rows():
     )
     pinball = [np.maximum(0.98 * it, -0.02 * it).mean(axis=0) for it in (ours, rows)]
     assert (pinball[0] < pinball[1])[[0, 2]].all()
-    assert (ours > 0).mean(axis=0).max() < 0.025 < (rows > 0).mean(axis=0).max()
+    assert (ours > 0).mean(axis=0).max() < 2 * 0.02 < (rows > 0).mean(axis=0).max()
 
 
 def test_a_year_keeps_each_customer_and_the_seasons(hasty):

@@ -20,7 +20,7 @@ from sigp.surrogate.loads.doubts import about_net_loads, about_sun, about_times
 from sigp.surrogate.loads.fitting import LEAST_ROWS, fit_loads, mean_seen
 from sigp.surrogate.loads.history import Record, record_of, step_of
 from sigp.surrogate.loads.prior import slot_of
-from sigp.surrogate.loads.series import Series, clearness_series, level_series, source_at, source_series
+from sigp.surrogate.loads.series import Series, clearing, clearness_series, level_series, source_at, source_series
 
 _STAGE = "Learning the conditions"
 _AT_ONCE = 200_000  # entries, so that a draw's temporaries stay in the cache
@@ -72,6 +72,7 @@ class ConditionsPrior:
         """Independent instants at the history's own times of day and seasons, shape (count, M)."""
         rows = rng.integers(len(self.rows), size=count)
         level, clearness, source = (it.shift(rows, rng) for it in (self.level, self.clearness, self.source))
+        clearness += clearing(count, self.days, rng)
         theta, at_once = self.rows[rows], max(_AT_ONCE // max(self.rows.shape[1], 1), 1)
         for start in range(0, count, at_once):
             part = slice(start, start + at_once)

@@ -17,6 +17,7 @@ _LEVEL_STD = 0.06  # between days, of the logarithm of the loads' level
 _MOST_LEVEL_CHANGE = 0.2  # a level that swings further is one home's kettle, or net loads that cancel
 _SKY_STD = 1.2  # between days, of the log-odds of the sky's clearness
 _USUAL_SKY, _TOWARDS_USUAL = 1.0, 0.3  # those log-odds on a usual day, and how far one day's are shrunk to them
+_CLEARING, _CLEARING_CHANCE = 3.0, 0.06  # what a cloudless day adds to them, and how often after one day
 _DAYLIGHT = 0.2  # of noon's sun, under which clearness says more of shadows than of the weather
 _SOURCE_STD = 0.3  # between days, of the source's voltage, as a share of its spread
 
@@ -60,6 +61,11 @@ def clearness_series(
     series = _another_day(minutes, seen, _fit(minutes[lit], seen[lit], rng, dated=dated), _SKY_STD, days)
     shrinkage = _TOWARDS_USUAL * (_USUAL_SKY - seen[lit].mean()) / days
     return series._replace(mean=np.where(lit, series.mean, seen) + shrinkage)
+
+
+def clearing(count: int, days: float, rng: np.random.Generator) -> np.ndarray:
+    """Further shifts of the sky's log-odds, since cloudless days are likelier than a Gaussian says."""
+    return _CLEARING * (rng.random(count) < _CLEARING_CHANCE / days**2)
 
 
 def source_series(
