@@ -80,7 +80,7 @@ class Descent:
         return of_inverters if len(of_inverters) == len(self.shares) else of_inverters.max(keepdims=True)
 
     def _tighten(self, scenarios: Scenarios) -> None:
-        """Make volt-watt stricter where that costs no scenario anything. It then has a gradient, and guards a worse day."""
+        """Make volt-watt stricter where no scenario pays for it. It then has a gradient, and guards a worse day."""
         shares, highest = self.shares, self.by_curve(np.nanmax(scenarios.readings, axis=0, initial=0.0))
         earlier = (shares[:, VW1] - np.maximum(highest, self.earliest_watt)).clip(0)
         shares[:, [VW1, VW2]] -= earlier[:, None]

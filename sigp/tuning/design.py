@@ -16,8 +16,8 @@ from sigp.tuning.trials import Outcome, Scenarios, Trials
 LEAST_RISK = 0.001
 
 _STEPS, _MORE_STEPS, _MOST_CHECKS = 300, 100, 5
-_AIM = 0.5  # of the risk, which leaves room for the check's sampling error
-_CONFIDENCE = 1.28  # standard deviations, for 90 %
+_BREACHES, _ENTRIES = (30, 150), 6000  # that a check would see at the risk: the fewer, the more entries theta has
+_CONFIDENCE, _AIM = 1.28, 2.7  # of their standard deviations under that: what passes, for 90 %, and what tuning aims at
 _STEEPEST, _LOOP_GAIN = 100.0, 14.0  # inverters that sample as `settling` has it start to hunt at a gain of 22
 _MOST_MARGIN = 0.004
 _DARK = 0.05  # of a rating
@@ -39,11 +39,6 @@ class Goal:
         if self.max_curtailment is not None and not 0 <= self.max_curtailment <= 100:
             raise InputError(f"The most curtailment is in percent, from 0 to 100; not {self.max_curtailment}.")
 
-    @property
-    def scenarios(self) -> int:
-        """How many it takes to see the risk."""
-        return int(max(30 / self.risk, 600))
-
 
 class Design(NamedTuple):
     """Curves, with the scenarios of their last check, which tuning did not use, and their outcome there."""
@@ -55,17 +50,19 @@ class Design(NamedTuple):
 
 def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal, progress: Progress) -> Design:
     """Tune and check, and go on with more care until a check passes. `draw` gives so many new scenarios."""
-    scenarios = trials.pose(draw(goal.scenarios))
+    breaches = np.clip(_ENTRIES / len(trials.feeder.theta_names), *_BREACHES)
+    count, aim = max(round(breaches / goal.risk), 600), goal.risk * (1 - _AIM / np.sqrt(breaches))
+    scenarios = trials.pose(draw(count))
     if np.isnan(scenarios.worst).mean() > 0.5:
         raise InfeasibleError(
             "Most scenarios have no power flow: the load is past what the feeder can carry. Check the history's units."
         )
-    descent, steps, start = _begin(trials, scenarios, goal), _STEPS, 0.0
+    descent, steps, start = _begin(trials, scenarios, goal, aim), _STEPS, 0.0
     for attempt in range(_MOST_CHECKS):
         stage = f"Tuning the curves{f', round {attempt + 1}' * (attempt > 0)}"
         for step, _ in enumerate(descent.run(trials, scenarios, steps, start), 1):
             progress(stage, step, steps)
-        held_out = trials.pose(draw(goal.scenarios))
+        held_out = trials.pose(draw(count))
         held_out.readings[:] = np.nanmedian(scenarios.readings, axis=0)
         outcome = trials.judge(descent.shares, held_out, partial(progress, "Checking them"))
         capped = descent.ranges.highest_cap is not None
@@ -92,7 +89,7 @@ def passes(worst: np.ndarray, risk: float) -> bool:
     return bool(np.count_nonzero(worst > 0) <= allowed - _CONFIDENCE * np.sqrt(allowed * (1 - risk)))
 
 
-def _begin(trials: Trials, scenarios: Scenarios, goal: Goal) -> Descent:
+def _begin(trials: Trials, scenarios: Scenarios, goal: Goal, aim: float) -> Descent:
     """From the standard's curves, moved to each inverter's own limits, so that scenarios reach every slope."""
     feeder, limits = trials.feeder, trials.limits
     sensitivity = trials.sensitivity(scenarios.theta[np.nanargmax(scenarios.worst)])
@@ -109,9 +106,7 @@ def _begin(trials: Trials, scenarios: Scenarios, goal: Goal) -> Descent:
     shares[:, [Q1, Q4, P1]], shares[:, [VW1, VW2]] = (0.44, -0.44, 1.0), high[:, None] + (-0.012, 0.002)
     most_lost = 1.0 if goal.max_curtailment is None else goal.max_curtailment / 100
     shares = ranges.rounded(shares)
-    descent = Descent(
-        ranges, shares, shares[:, VW1].copy(), _AIM * goal.risk, most_lost, np.zeros(len(feeder.inverters))
-    )
+    descent = Descent(ranges, shares, shares[:, VW1].copy(), aim, most_lost, np.zeros(len(feeder.inverters)))
     if trials.overloads(scenarios) > descent.aim:
         _allow_caps(descent, trials, scenarios)
     return descent

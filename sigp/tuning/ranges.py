@@ -98,8 +98,8 @@ class Ranges:
 
 def reactive_shares(capability: Capability) -> tuple[np.ndarray, np.ndarray]:
     """Each inverter's reactive range, widened to hold 0, as the standard's Q1 and Q4 lie on either side of that."""
-    reach = np.sin(np.arctan(capability.slope))
-    return (capability.q_min / capability.rating).clip(-reach, 0), (capability.q_max / capability.rating).clip(0, reach)
+    least, most = np.array(capability.reactive_reach) / capability.rating
+    return least.clip(max=0), most.clip(0)
 
 
 @compiled

@@ -50,7 +50,7 @@ def settings_files(
     for i, (name, stem) in enumerate(zip(names, file_stems(grid.inverters), strict=True)):
         rows = {"MT_FILE_INFO_TYPE": "SS", "COMMENT": f"{signature(f'{stem}.csv')} the inverter {repr(name)[:350]}"}
         rows |= _nameplate(capability.rating[i], volts[i], max(most[i], 0), max(-least[i], 0), capability.slope[i])
-        settings = _settings(shares[i], used[i], capability.p_max[i] / capability.rating[i])
+        settings = _settings(shares[i], used[i], min(capability.p_max[i] / capability.rating[i], shares[i, 10:].max()))
         text = io.StringIO()
         lines = [("PARAMETER", "VALUE"), *rows.items(), *((f"{key}-SS", it) for key, it in settings.items())]
         csv.writer(text, lineterminator="\n").writerows(lines)
