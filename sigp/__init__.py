@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from sigp.grid.feeder import Feeder
     from sigp.grid.profiles import synthetic_conditions
     from sigp.grid.results import PowerFlow, Solution
+    from sigp.loads.placement import place_sensors
     from sigp.opf.batch import Workers
     from sigp.opf.crosscheck import CrossCheck, cross_check
     from sigp.opf.dataset import Dataset, label, load_dataset
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
     from sigp.reading import read_feeder
     from sigp.report.evaluation import Evaluation, evaluate
     from sigp.report.timing import time_bare_solver
-    from sigp.surrogate.loads.placement import place_sensors
     from sigp.surrogate.model import Model, load
     from sigp.surrogate.training import fit, train
     from sigp.tuning.tuner import tune_curves
@@ -103,7 +103,7 @@ __getattr__ = lazy_names(
         "grid.results": ["PowerFlow", "Solution"],
         "report.evaluation": ["Evaluation", "evaluate"],
         "report.timing": ["time_bare_solver"],
-        "surrogate.loads.placement": ["place_sensors"],
+        "loads.placement": ["place_sensors"],
         "surrogate.model": ["Model", "load"],
         "surrogate.training": ["fit", "train"],
         "tuning.tuner": ["tune_curves"],

@@ -16,7 +16,6 @@ from sigp.cli.progress import progress_bars
 from sigp.control.controller import Controller
 from sigp.control.decision import Decision
 from sigp.control.many import rows_at_once
-from sigp.control.telemetry import reading_names
 from sigp.errors import InputError, name_some
 from sigp.formats.series.conditions import read_instants, series_header
 from sigp.formats.series.instants import Instants, regroup
@@ -26,6 +25,7 @@ from sigp.formats.tables.table import Table, open_stream, open_table
 from sigp.formats.tables.writing import write_results
 from sigp.grid.grid import Grid
 from sigp.grid.results import SUMMARY
+from sigp.loads.telemetry import reading_names
 from sigp.opf.batch import Workers
 from sigp.opf.harm import Causes
 from sigp.opf.opf import OPF

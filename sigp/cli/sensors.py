@@ -33,7 +33,7 @@ def sensors(
     """Say where the next voltage sensors would help most, beside --sensors or the substation's power."""
     from sigp.formats.series.readings import read_sensors
     from sigp.formats.tables.writing import write_results
-    from sigp.surrogate.loads.placement import place_sensors
+    from sigp.loads.placement import place_sensors
 
     opf = band.opf(source.read(feeder, reading))
     present = None if sensors is None else read_sensors(sensors, opf.feeder, reading.dialect)

@@ -7,21 +7,21 @@ import numpy as np
 from sigp.control.decision import Decision, explained_later
 from sigp.control.estimate import Estimate
 from sigp.control.loop import Loop, Task
-from sigp.control.observer import Observer
-from sigp.control.telemetry import Readings
 from sigp.errors import name_some
 from sigp.grid.breaches import MET_PU, find_breaches
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits, Margins
+from sigp.loads.calibration import width_at
+from sigp.loads.observer import Observer
+from sigp.loads.posterior import Posterior
+from sigp.loads.sensing import Sensing
+from sigp.loads.slopes import LARGEST_LOADING_MARGIN, as_margins
+from sigp.loads.telemetry import Readings
 from sigp.opf.harm import explain_setpoints
 from sigp.opf.physics import Physics
 from sigp.opf.powerflow import power_flow
 from sigp.solver.search import SOLVED
 from sigp.solver.stepping import FIGURES
-from sigp.surrogate.loads.calibration import width_at
-from sigp.surrogate.loads.posterior import Posterior
-from sigp.surrogate.loads.sensing import Sensing
-from sigp.surrogate.loads.slopes import LARGEST_LOADING_MARGIN, as_margins
 from sigp.surrogate.model import Model
 
 _AT_RISK = "No setpoints keep the margins that this risk needs. These do no harm at the estimate."

@@ -11,11 +11,11 @@ from sigp.control.cautious import Cautious
 from sigp.control.decision import GAP, RISK, STATUSES, Decision, explained_later
 from sigp.control.loop import Task
 from sigp.control.many import Crew
-from sigp.control.telemetry import Readings
 from sigp.errors import InputError, name_some, warn
 from sigp.grid.breaches import NOT_MET
 from sigp.grid.conditions import Conditions, as_array, in_order, taking
 from sigp.grid.results import SUMMARY
+from sigp.loads.telemetry import Readings
 from sigp.opf.batch import Workers
 from sigp.opf.harm import explain_setpoints
 from sigp.opf.opf import OPF

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from sigp.errors import SigpError
+from sigp.loads.posterior import Filter, Posterior
 from sigp.opf.powerflow import power_flow
-from sigp.surrogate.loads.posterior import Filter, Posterior
 from sigp.surrogate.model import Model
 
 _STEP = 1e-3  # of the mean load

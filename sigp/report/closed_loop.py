@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sigp.control.controller import Controller
-from sigp.control.telemetry import reading_names
+from sigp.loads.telemetry import reading_names
 from sigp.opf.powerflow import power_flow, uncontrolled, within_capability
 from sigp.report.metrics import Run
 from sigp.report.strategies import Probe, run_on_model, run_on_plant

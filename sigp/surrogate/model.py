@@ -9,6 +9,7 @@ import numpy as np
 from sigp.grid.conditions import Conditions, as_theta
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
+from sigp.loads.sensing import Sensing
 from sigp.opf.batch import Progress, Workers
 from sigp.opf.dataset import Dataset, label_rows
 from sigp.opf.opf import OPF
@@ -20,7 +21,6 @@ from sigp.surrogate.auto import SetpointPart
 from sigp.surrogate.bands import widen
 from sigp.surrogate.fitting import fit_predictor, learns_jacobians, samples_of
 from sigp.surrogate.frozen import under
-from sigp.surrogate.loads.sensing import Sensing
 from sigp.surrogate.novelty import is_unfamiliar
 from sigp.surrogate.predictor import Predictor
 from sigp.surrogate.probe import Probe

@@ -9,12 +9,12 @@ from sigp.errors import InfeasibleError
 from sigp.grid.conditions import Conditions, as_theta
 from sigp.grid.grid import Grid
 from sigp.grid.sensors import Sensors
+from sigp.loads.sensing import learn_history, learn_sensing
 from sigp.opf.batch import Progress, Workers, shifted
 from sigp.opf.dataset import Dataset, label_rows, outputs_of
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow, switched_off
 from sigp.surrogate.fitting import learns_jacobians
-from sigp.surrogate.loads.sensing import learn_history, learn_sensing
 from sigp.surrogate.model import Model
 from sigp.surrogate.selection import candidate_rows, label_actively
 from sigp.surrogate.settings import BUDGET, FEATURES, Method, Select, Settings, check_budget

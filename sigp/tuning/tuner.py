@@ -8,12 +8,12 @@ from sigp.errors import name_some, note, warn
 from sigp.formats.curves import curves_frame
 from sigp.grid.breaches import Tally, find_breaches
 from sigp.grid.conditions import Conditions, as_theta
+from sigp.loads.scenarios import ConditionsPrior, learn_conditions
 from sigp.opf.batch import Progress, Workers
 from sigp.opf.harm import tolerated_at
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow
 from sigp.support.lazy import pd
-from sigp.surrogate.loads.scenarios import ConditionsPrior, learn_conditions
 from sigp.tuning.design import Design, Goal, design_curves
 from sigp.tuning.ranges import P1
 from sigp.tuning.trials import Trials

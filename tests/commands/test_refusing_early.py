@@ -13,10 +13,10 @@ from sigp.formats.series import conditions
 from sigp.formats.series.wide_form import WideForm
 from sigp.formats.tables import sheet_writer
 from sigp.grid import sensors
+from sigp.loads import placement
 from sigp.support.storage import check_writable
 from sigp.surrogate import model as model_module
 from sigp.surrogate import settings
-from sigp.surrogate.loads import placement
 
 # None of these inputs exists, so a command that opened one first would complain of that.
 COMMANDS = {

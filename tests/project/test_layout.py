@@ -13,7 +13,7 @@ MAY_IMPORT["solver"] = {"grid", "numerics"}
 MAY_IMPORT |= {physics: {"grid", "numerics", "solver"} for physics in ("balanced", "phases")}
 MAY_IMPORT["curves"] = {"grid", "numerics", "solver", "balanced", "phases"}
 MAY_IMPORT["opf"] = {"grid", "numerics", "formats", "solver", "balanced", "phases", "curves"}
-for _package in ("reading", "surrogate", "tuning", "control", "report", "cli"):
+for _package in ("reading", "loads", "tuning", "surrogate", "control", "report", "cli"):
     MAY_IMPORT[_package] = set(MAY_IMPORT)
 
 

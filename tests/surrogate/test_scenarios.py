@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import sigp
 from sigp.grid.conditions import as_theta, split_theta
-from sigp.surrogate.loads import gp
-from sigp.surrogate.loads.scenarios import learn_conditions
+from sigp.loads import gp
+from sigp.loads.scenarios import learn_conditions
 from tests.conditions.networks import EXTRA, instants, read_street, street
 
 pytestmark = pytest.mark.filterwarnings("ignore::sigp.errors.SigpNote", "error::RuntimeWarning")

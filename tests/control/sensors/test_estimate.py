@@ -6,10 +6,10 @@ import pytest
 import sigp
 from experiments.common.closed_loop import close_loop, judge, setpoints_of, uncontrolled
 from sigp.grid.sensors import Sensors
-from sigp.surrogate.loads.posterior import Filter
-from sigp.surrogate.loads.prior import POWER_FACTOR_STD
-from sigp.surrogate.loads.sensing import learn_history
-from sigp.surrogate.loads.slopes import find_slopes
+from sigp.loads.posterior import Filter
+from sigp.loads.prior import POWER_FACTOR_STD
+from sigp.loads.sensing import learn_history
+from sigp.loads.slopes import find_slopes
 from tests.control.sensors.days import ONE, SUBSTATION, first, trained
 from tests.feeders import random_feeder, random_instant, with_random_limits
 
@@ -30,8 +30,8 @@ def dense_prior(prior, level, level_std, minutes, steps):
 @pytest.mark.parametrize("minutes", [np.inf, 3.0])
 @pytest.mark.parametrize("used", [[1, 1, 1, 1, 1], [0, 1, 1, 0, 1]])
 def test_the_filter_is_dense_gaussian_conditioning_on_all_readings_so_far(sensing, minutes, used, monkeypatch):
-    monkeypatch.setattr("sigp.surrogate.loads.posterior._SLOPE_DOUBT", 0.0)
-    monkeypatch.setattr("sigp.surrogate.loads.posterior._STEADY", 1e-9)
+    monkeypatch.setattr("sigp.loads.posterior._SLOPE_DOUBT", 0.0)
+    monkeypatch.setattr("sigp.loads.posterior._STEADY", 1e-9)
     prior, sensors, used, steps = sensing.sensing.prior, sensing.sensing.sensors, np.array(used, dtype=bool), 40
     slopes, count = find_slopes(sensing.feeder, sensors, prior, sensing.sensing.typical), len(prior.mean)
     state = Filter(prior, slopes, sensors.std, np.zeros(0, dtype=int), np.zeros(0))

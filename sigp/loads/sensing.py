@@ -8,14 +8,14 @@ import numpy as np
 from sigp.grid.conditions import Conditions, split_theta
 from sigp.grid.grid import Grid
 from sigp.grid.sensors import Sensors
+from sigp.loads.calibration import calibrate
+from sigp.loads.fitting import Fitted, fit_loads
+from sigp.loads.history import record_of
+from sigp.loads.prior import LoadPrior
+from sigp.loads.slopes import find_slopes, room_of
 from sigp.opf.batch import Progress
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow
-from sigp.surrogate.loads.calibration import calibrate
-from sigp.surrogate.loads.fitting import Fitted, fit_loads
-from sigp.surrogate.loads.history import record_of
-from sigp.surrogate.loads.prior import LoadPrior
-from sigp.surrogate.loads.slopes import find_slopes, room_of
 
 _STAGE = "Learning the loads"
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigp.control.impedance import Weakness
-from sigp.control.telemetry import Readings, Repeats, Telemetry
 from sigp.grid.grid import Grid
+from sigp.loads.impedance import Weakness
+from sigp.loads.posterior import Filter, Posterior
+from sigp.loads.prior import SLOTS
+from sigp.loads.sensing import Sensing
+from sigp.loads.slopes import find_slopes
+from sigp.loads.telemetry import Readings, Repeats, Telemetry
 from sigp.opf.physics import Physics
-from sigp.surrogate.loads.posterior import Filter, Posterior
-from sigp.surrogate.loads.prior import SLOTS
-from sigp.surrogate.loads.sensing import Sensing
-from sigp.surrogate.loads.slopes import find_slopes
 
 _RUNG = 1.12  # levels and spreads are rounded to powers of this, so that a filter serves for many instants
 _LEAST_LEVEL = 0.15

@@ -8,8 +8,8 @@ import numpy as np
 
 from sigp.grid.grid import Grid
 from sigp.grid.sensors import VOLTAGE, Sensors
+from sigp.loads.posterior import Posterior
 from sigp.opf.powerflow import power_flow
-from sigp.surrogate.loads.posterior import Posterior
 
 _EVERY = 4  # instants
 _REMEMBERED = 30  # of those looks. Loads err alike for hours, so many looks count as one

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sigp.grid.grid import Grid
-from sigp.surrogate.loads.prior import SLOTS, slot_of
+from sigp.loads.prior import SLOTS, slot_of
 
 _DULLEST = 0.2  # the least that a day's best moment is believed to give of a clear sky's
 _DAYS_TO_CLEAR = 2.5  # in which one clear noon is expected

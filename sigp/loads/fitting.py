@@ -6,11 +6,11 @@ import numpy as np
 
 from sigp.errors import InputError, name_some, note
 from sigp.grid.grid import Loads
-from sigp.surrogate.loads.history import step_of
-from sigp.surrogate.loads.prior import SLOTS, LoadPrior
+from sigp.loads.history import step_of
+from sigp.loads.prior import SLOTS, LoadPrior
 
 if TYPE_CHECKING:
-    from sigp.surrogate.loads.gp import Memory
+    from sigp.loads.gp import Memory
 
 LEAST_ROWS = 4  # for a GP in time
 _MOST_POINTS = 300  # of the shared series
@@ -110,7 +110,7 @@ def fit_shared(minutes: np.ndarray, values: np.ndarray, rng: np.random.Generator
     """Fitted to a bounded number of the rows, which are in the order of time."""
     import torch
 
-    from sigp.surrogate.loads.gp import DAY, LoadGP
+    from sigp.loads.gp import DAY, LoadGP
 
     start = minutes.min() // DAY * DAY
     runs = rng.integers(0, len(values), _MOST_POINTS // 3)[:, None] + np.arange(3)  # neighbours show the short memory
@@ -125,7 +125,7 @@ def _fit_own(minutes: np.ndarray, own: np.ndarray, shared: "Memory", rng: np.ran
     """The memory of what is a load's own."""
     import torch
 
-    from sigp.surrogate.loads.gp import LoadGP
+    from sigp.loads.gp import LoadGP
 
     counts = np.isfinite(own).sum(axis=0) * (mean_seen(own**2) > 1e-6)
     points, memory = min(_WINDOW_POINTS, counts.max()), shared._replace(variance=1.0, minutes=_APPLIANCE_MINUTES)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from sigp.loads.fitting import LEAST_ROWS, Shared, fit_shared
+from sigp.loads.prior import slot_of
+from sigp.loads.sky import log_odds
 from sigp.support.lazy import pd
-from sigp.surrogate.loads.fitting import LEAST_ROWS, Shared, fit_shared
-from sigp.surrogate.loads.prior import slot_of
-from sigp.surrogate.loads.sky import log_odds
 
 _LEVEL_STD = 0.06  # between days, of the logarithm of the loads' level
 _MOST_LEVEL_CHANGE = 0.2  # a level that swings further is one home's kettle, or net loads that cancel

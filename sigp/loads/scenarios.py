@@ -13,14 +13,14 @@ import numpy as np
 from sigp.errors import InputError
 from sigp.grid.conditions import Conditions, nominal_theta, split_theta
 from sigp.grid.grid import Grid
+from sigp.loads import sky
+from sigp.loads.classes import Classes, classes_of_loads, classes_of_roofs
+from sigp.loads.doubts import about_net_loads, about_sun, about_times
+from sigp.loads.fitting import LEAST_ROWS, fit_loads, mean_seen
+from sigp.loads.history import Record, record_of, step_of
+from sigp.loads.prior import slot_of
+from sigp.loads.series import Series, clearing, clearness_series, level_series, source_at, source_series
 from sigp.opf.batch import Progress
-from sigp.surrogate.loads import sky
-from sigp.surrogate.loads.classes import Classes, classes_of_loads, classes_of_roofs
-from sigp.surrogate.loads.doubts import about_net_loads, about_sun, about_times
-from sigp.surrogate.loads.fitting import LEAST_ROWS, fit_loads, mean_seen
-from sigp.surrogate.loads.history import Record, record_of, step_of
-from sigp.surrogate.loads.prior import slot_of
-from sigp.surrogate.loads.series import Series, clearing, clearness_series, level_series, source_at, source_series
 
 _STAGE = "Learning the conditions"
 _AT_ONCE = 200_000  # entries, so that a draw's temporaries stay in the cache

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sigp.surrogate.loads.history import step_of
+from sigp.loads.history import step_of
 
 _LONGEST_STEP = 10.0  # minutes; longer means hide kettles and the edges of clouds
 _BRIGHT = 0.6  # of the panels' peak, which a clear noon passes outside winter

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sigp.surrogate.loads.prior import POWER_FACTOR_STD, LoadPrior
-from sigp.surrogate.loads.slopes import Slopes
+from sigp.loads.prior import POWER_FACTOR_STD, LoadPrior
+from sigp.loads.slopes import Slopes
 
 if TYPE_CHECKING:
     from sigp.numerics.tangent import Response

@@ -7,10 +7,10 @@ and takes the errors of the estimate. It meets the limits as they stood at an op
 import numpy as np
 from scipy.special import ndtri
 
-from sigp.surrogate.loads.fitting import Fitted
-from sigp.surrogate.loads.posterior import with_every_report
-from sigp.surrogate.loads.prior import POWER_FACTOR_STD
-from sigp.surrogate.loads.slopes import Slopes
+from sigp.loads.fitting import Fitted
+from sigp.loads.posterior import with_every_report
+from sigp.loads.prior import POWER_FACTOR_STD
+from sigp.loads.slopes import Slopes
 
 RISKS = np.array([0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2])  # at which the width is measured
 

@@ -10,9 +10,9 @@ from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits, Margins
 from sigp.grid.results import PowerFlow
 from sigp.grid.sensors import BRANCH, LOAD, PHASE, VOLTAGE, Sensors
+from sigp.loads.prior import LoadPrior
 from sigp.opf.physics import tangent_at
 from sigp.opf.powerflow import uncontrolled
-from sigp.surrogate.loads.prior import LoadPrior
 
 if TYPE_CHECKING:
     from sigp.numerics.tangent import Response

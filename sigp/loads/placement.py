@@ -11,10 +11,10 @@ from sigp.grid.breaches import MET_PU
 from sigp.grid.conditions import Conditions
 from sigp.grid.grid import Grid
 from sigp.grid.sensors import Sensors, check_count
+from sigp.loads.posterior import with_every_report
+from sigp.loads.sensing import learn_history
+from sigp.loads.slopes import find_slopes
 from sigp.opf.opf import OPF
-from sigp.surrogate.loads.posterior import with_every_report
-from sigp.surrogate.loads.sensing import learn_history
-from sigp.surrogate.loads.slopes import find_slopes
 from sigp.surrogate.selection import even_rows
 
 _INSTANTS = 60

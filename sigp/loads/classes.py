@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigp.surrogate.loads.fitting import mean_seen
+from sigp.loads.fitting import mean_seen
 
 _ALIKE = 2.0  # the largest ratio of sizes within a class
 _APART = 1000.0  # further than the logarithms of any two sizes
