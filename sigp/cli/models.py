@@ -32,23 +32,36 @@ from sigp.surrogate.settings import BUDGET, FEATURES, Method, Select, Settings, 
 
 
 def demo(out: Annotated[Path, Option(metavar="DIR", help="Where to leave the results.")] = Path("demo")) -> None:
-    """Train on one synthetic day of the unbalanced 123-bus feeder, with 91 inverters, and control another."""
+    """Train and tune curves on one synthetic day of the unbalanced 123-bus feeder, and judge them on another."""
     from sigp.report.demo import run_demo
     from sigp.report.wording import amount, duration, percent
 
-    say("Training on 27 OPFs of one synthetic day, then running an unseen one. A first run also compiles.")
+    say("Training and tuning on one synthetic day, then running an unseen one. A first run also compiles.")
     with progress_bars() as show:
         scores, metrics = run_demo(out, show)
     bare = metrics["bare_solver_latency_us"]
     print(f"{'':22}{'Reactive error':>16}{'Time':>10}{'Speed-up':>10}\n{'Exact OPF':38}{duration(bare):>10}")
     for name, error, latency in scores:
         print(f"{name:22}{percent(error):>16}{duration(latency):>10}{bare / latency:>9.0f}x")
-    broken = {name: percent(it["violating_percent"]) for name, it in metrics["strategies"].items()}
-    print(f"\nThe controller certified {metrics['statuses']['certified']} of {metrics['instants']} instants.")
-    print(f"Over a voltage limit: {broken['no_control']} without control, {broken['controller']} with the controller.")
-    curtailed = metrics["strategies"]["controller"]["curtailment_kwh"]
-    print(f"It curtailed {amount(curtailed)} of {amount(metrics['solar_kwh'])} kWh of solar.")
-    say(f"Open {out / 'report.html'}. Beside it: model.sigp, setpoints.png, metrics.json and broken-limits.csv.")
+    print(f"The controller certified {metrics['statuses']['certified']} of {metrics['instants']} instants.")
+    rivals = {
+        "no_control": "No control",
+        "late": f"Setpoints, {amount(metrics['delay_minutes'])} min late",
+        "ieee1547": "IEEE 1547's defaults",
+        "curves": "sigp's tuned curves",
+    }
+    columns = {
+        "over_limit_percent": ("Instants", "over a limit"),
+        "extra_import_percent": ("Extra import,", "of losses"),
+        "extra_import_percent_of_solar": ("Extra import,", "of solar"),
+        "worst_curtailment_percent": ("Worst hit's", "lost solar"),
+    }
+    lines = [("", heading) for heading in zip(*columns.values(), strict=True)]
+    lines += [
+        (label, tuple(percent(metrics["strategies"][it][key]) for key in columns)) for it, label in rivals.items()
+    ]
+    print("", *(f"{label:22}" + "".join(f"{it:>14}" for it in cells) for label, cells in lines), sep="\n", flush=True)
+    say(f"Open {out / 'report.html'}. Beside it are curves.csv, model.sigp, setpoints.png and the report's figures.")
 
 
 def train(

@@ -15,7 +15,7 @@ _OUTPUTS = {"out": _INPUTS, "learn": ("conditions", "out"), "broken_limits": (*_
 _REPORT = ("report.html", "metrics.json", "broken-limits.csv", "lost-solar.csv")
 _FOLDERS = {  # the files in their --out
     "evaluate": _REPORT,
-    "demo": (*_REPORT, "model.sigp", "setpoints.png"),
+    "demo": (*_REPORT, "model.sigp", "setpoints.png", "curves.csv"),
     "export": ("controls.dss",),
 }
 

@@ -1,4 +1,4 @@
-"""The demonstration: train on one synthetic day of the unbalanced 123-bus feeder, and control another."""
+"""The demonstration: train and tune on one synthetic day of the unbalanced 123-bus feeder, and judge on another."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 from joblib.externals.loky import ProcessPoolExecutor
 from threadpoolctl import threadpool_limits
 
+from sigp.formats.tables.writing import write_results
 from sigp.grid.bundled import bundled_circuit
 from sigp.grid.profiles import synthetic_conditions
 from sigp.opf.batch import Progress
@@ -19,6 +20,7 @@ from sigp.report.timing import timed
 from sigp.support.storage import replacing
 from sigp.surrogate.settings import Method
 from sigp.surrogate.training import train
+from sigp.tuning.tuner import tune_curves
 
 _RIVALS: dict[str, Method] = {"Plain GP (paper)": "gp", "SI-GP (paper)": "si-gp"}
 
@@ -32,7 +34,7 @@ class Score(NamedTuple):
 
 
 def run_demo(folder: Path, progress: Progress) -> tuple[list[Score], dict[str, Any]]:
-    """Leave model.sigp, setpoints.png and the report in `folder`. Returns the scores and the report's metrics."""
+    """Leave the model, its plot, the curves and the report in `folder`. Returns the scores and the report's metrics."""
     opf = OPF(bundled_circuit("ieee123"))
     seen, unseen = (
         synthetic_conditions(opf.feeder, seed=day, hours=(7, 20), step_minutes=4, start=f"2024-06-0{day}")
@@ -45,9 +47,11 @@ def run_demo(folder: Path, progress: Progress) -> tuple[list[Score], dict[str, A
         rivals = {name: train(opf, seen, method=it, select="even", progress=progress) for name, it in _RIVALS.items()}
     progress("Compiling (first run only)", 1, 1)
     model.save(folder / "model.sigp")
-    evaluation = evaluate(
-        model, unseen, title="an unseen synthetic day of the unbalanced IEEE 123-bus feeder", progress=progress
-    )
+    curves = tune_curves(opf, seen, progress=progress)
+    with write_results(folder / "curves.csv", list(curves.columns)) as writer:
+        writer.write(curves.iloc[:, 1:].to_numpy(), curves.inverter)
+    title = "an unseen synthetic day of the unbalanced IEEE 123-bus feeder"
+    evaluation = evaluate(model, unseen, title=title, curves=curves, progress=progress)
     evaluation.save(folder)
     with replacing(folder / "setpoints.png") as scratch:
         plot_setpoints(evaluation._traces).savefig(scratch, dpi=150)

@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -125,23 +126,22 @@ def test_a_stream_is_answered_line_by_line_without_torch_or_cvxpy(day, model):
     assert statuses == ["status", "certified", "invalid", "invalid", "invalid", "certified"]
 
 
-def test_the_demo_ends_with_the_controller_and_its_report(run, opf, monkeypatch):
+def test_the_demo_ends_with_tuned_curves_and_its_report(run, opf, monkeypatch):
     monkeypatch.setattr(demo, "bundled_circuit", lambda name: opf.feeder)
     monkeypatch.setattr(
         demo,
         "synthetic_conditions",
         lambda feeder, seed, **_: sigp.synthetic_conditions(feeder, seed=seed, step_minutes=48),
     )
-    assert "The controller certified 30 of 30 instants." in run("demo").out
-    written = {it.name for it in Path("demo").iterdir()}
-    assert written == {
-        "model.sigp",
-        "setpoints.png",
-        "report.html",
-        "metrics.json",
-        "broken-limits.csv",
-        "lost-solar.csv",
-    }
+    printed = run("demo").out
+    assert "The controller certified 30 of 30 instants." in printed
+    written = {"model.sigp", "setpoints.png", "curves.csv", "metrics.json", "broken-limits.csv", "lost-solar.csv"}
+    assert {it.name for it in Path("demo").iterdir()} == {"report.html", *written}
+    unseen = demo.synthetic_conditions(opf.feeder, seed=2)
+    flow = sigp.power_flow(opf.feeder, unseen, curves="demo/curves.csv")
+    ours = json.loads(Path("demo/metrics.json").read_text())["strategies"]["curves"]
+    assert ours["import_kwh"] == pytest.approx(0.8 * flow.import_kw.sum())
+    assert re.match(f"sigp's tuned curves .* {ours['extra_import_percent']:.3g} %", printed.splitlines()[-1])
 
 
 def test_check_passes_and_can_fail(run, day):
