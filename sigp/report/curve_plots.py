@@ -69,7 +69,7 @@ def plot_curves(traces: Traces, spans: Spans, width: float = WIDE) -> Figure:
     order = np.argsort(seen["curves"][1])
     _bars(voltages, seen["curves"][0][order], seen["curves"][1][order] + _LEAST_SPAN_PU, "horizontal")
     for it in seen.get("ieee1547", ()):
-        _dots(voltages, it[order], np.arange(len(order)) + 1, room_pt=120)
+        _dots(voltages, it[order], np.arange(len(order)) + 1, room_pt=200)
     for axes in (var, watt, voltages):
         for bound in {*lower, *upper}:
             axes.axvline(bound, color="black", linestyle=":", linewidth=1, label="Limit")

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, NamedTuple
 
-from sigp.report.lost_solar import curtailed
+from sigp.report.lost_solar import losses
 from sigp.report.wording import amount, percent
 
 Grade = Literal["good", "fair", "bad"]
@@ -81,9 +81,10 @@ def _cost(figures: dict[str, Any]) -> str:
 
 
 def _worst_hit(metrics: dict[str, Any]) -> str:
-    if not (lost := curtailed(metrics, "curves")):
+    worst = max(losses(metrics, "curves"), key=lambda it: it.percent)
+    if not round(worst.percent, 3):
         return "No inverter is curtailed."
-    return f'The worst-hit inverter, "{lost[0].inverter}", loses {percent(lost[0].percent)} of its solar.'
+    return f'The worst-hit inverter, "{worst.inverter}", loses {percent(worst.percent)} of its solar.'
 
 
 def of_controller(metrics: dict[str, Any]) -> Verdict:
