@@ -133,11 +133,14 @@ def test_the_demo_ends_with_tuned_curves_and_its_report(run, opf, monkeypatch):
         "synthetic_conditions",
         lambda feeder, seed, **_: sigp.synthetic_conditions(feeder, seed=seed, step_minutes=48),
     )
+    table, histories = sigp.read_curves("ieee1547", opf.feeder).assign(v3_pu=1.0), []
+    monkeypatch.setattr(demo, "tune_curves", lambda _, history, progress: histories.append(history) or table)
     printed = run("demo").out
     assert "The controller certified 30 of 30 instants." in printed
     written = {"model.sigp", "setpoints.png", "curves.csv", "metrics.json", "broken-limits.csv", "lost-solar.csv"}
     assert {it.name for it in Path("demo").iterdir()} == {"report.html", *written}
-    unseen = demo.synthetic_conditions(opf.feeder, seed=2)
+    seen, unseen = (demo.synthetic_conditions(opf.feeder, seed=it) for it in (1, 2))
+    assert [it.equals(seen) for it in histories] == [True]
     flow = sigp.power_flow(opf.feeder, unseen, curves="demo/curves.csv")
     ours = json.loads(Path("demo/metrics.json").read_text())["strategies"]["curves"]
     assert ours["import_kwh"] == pytest.approx(0.8 * flow.import_kw.sum())
