@@ -26,14 +26,14 @@ class Day:
     def __init__(self, opf: sigp.OPF, conditions: pd.DataFrame) -> None:
         self.opf, self.conditions = opf.taking(conditions), conditions
         controller, feeder = sigp.Controller(self.opf), self.opf.feeder
-        self._theta = sigp.read_conditions(conditions, feeder).to_numpy()
-        self._solar = self._theta[:, feeder.solar]
-        self._optimum = self._measure(np.array([controller.step(it).setpoints for it in self._theta]))
+        self.theta = sigp.read_conditions(conditions, feeder).to_numpy()
+        self.solar = self.theta[:, feeder.solar]
+        self.optimum = self.measure(np.array([controller.step(it).setpoints for it in self.theta]))
 
-    def _measure(self, setpoints: np.ndarray | None) -> pd.DataFrame:
+    def measure(self, setpoints: np.ndarray | None) -> pd.DataFrame:
         parts, limits = [], self.opf.limits
-        for rows in (slice(s, s + _AT_ONCE) for s in range(0, len(self._theta), _AT_ONCE)):
-            flow = sigp.power_flow(self.opf.feeder, self._theta[rows], None if setpoints is None else setpoints[rows])
+        for rows in (slice(s, s + _AT_ONCE) for s in range(0, len(self.theta), _AT_ONCE)):
+            flow = sigp.power_flow(self.opf.feeder, self.theta[rows], None if setpoints is None else setpoints[rows])
             over = (limits.violation_pu(flow) > OVER_PU) | (flow.loading_percent.max(axis=1) > 100 + OVER_PERCENT)
             over |= (flow.export_kw > 1.01 * limits.max_export_kw) | ~flow.converged
             parts.append(pd.DataFrame({"import_kw": flow.import_kw, "loss_kw": flow.loss_kw, "over": over}))
@@ -44,14 +44,14 @@ class Day:
         setpoints, figures = None, {}
         if curves is not None:
             flow = sigp.power_flow(self.opf.feeder, self.conditions, curves=curves)
-            setpoints, lost = flow.setpoints, self._solar - flow.setpoints[:, : self._solar.shape[1]]
-            figures["worst customer's loss (%)"] = 100 * (lost.sum(axis=0) / self._solar.sum(axis=0)).max()
+            setpoints, lost = flow.setpoints, self.solar - flow.setpoints[:, : self.solar.shape[1]]
+            figures["worst customer's loss (%)"] = 100 * (lost.sum(axis=0) / self.solar.sum(axis=0)).max()
             figures["hunting (%)"] = 100 * flow.hunting.any(axis=1).mean()
-        found = self._measure(setpoints)
-        extra = found.import_kw.sum() - self._optimum.import_kw.sum()
+        found = self.measure(setpoints)
+        extra = found.import_kw.sum() - self.optimum.import_kw.sum()
         return {
             "over a limit (%)": 100 * found.over.mean(),
-            "the optimum over one (%)": 100 * self._optimum.over.mean(),
-            "extra import (% of losses)": 100 * extra / self._optimum.loss_kw.sum(),
-            "extra import (% of solar)": 100 * extra / self._solar.sum(),
+            "the optimum over one (%)": 100 * self.optimum.over.mean(),
+            "extra import (% of losses)": 100 * extra / self.optimum.loss_kw.sum(),
+            "extra import (% of solar)": 100 * extra / self.solar.sum(),
         } | figures

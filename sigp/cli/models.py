@@ -167,13 +167,13 @@ def evaluate(
     from sigp.cli.answering import open_problem
     from sigp.formats.series.instants import pick_rows
     from sigp.formats.tables.times import as_index
+    from sigp.grid.conditions import even_rows
     from sigp.opf.opf import OPF
     from sigp.report.counting import count_time
     from sigp.report.delay import find_delay
     from sigp.report.evaluation import Rows, evaluate_rows
     from sigp.report.remarks import Remarks
     from sigp.report.verdict import of_controller, verdict, when_late
-    from sigp.surrogate.selection import even_rows
 
     remarks, workers = Remarks(), parallel.workers(str(Path(out, "report")))
     labels: list[str] = []

@@ -80,8 +80,8 @@ def check(
     """Compare the Jacobian with finite differences, cvxpylayers and the paper's route. Exit status 1 if they differ."""
     from sigp.formats.series.instants import pick_rows
     from sigp.formats.tables.writing import write_results
+    from sigp.grid.conditions import even_rows
     from sigp.opf.crosscheck import CrossCheck, cross_check
-    from sigp.surrogate.selection import even_rows
 
     opf, blocks = reading.pose(conditions, limits.opf(source.read(feeder, reading)))
     chosen, _ = pick_rows(blocks, lambda rows: even_rows(rows, instants))

@@ -137,6 +137,11 @@ def first_bad_entry(theta: np.ndarray, bounds: np.ndarray) -> int:
     return -1
 
 
+def even_rows(rows: int, budget: int) -> np.ndarray:
+    """Evenly spaced, with the first and the last; all rows if there are no more than the budget."""
+    return np.linspace(0, rows - 1, min(rows, budget)).round().astype(int)
+
+
 def as_instant(conditions: Conditions, feeder: Grid) -> np.ndarray:
     """As `as_theta`, where exactly one instant is wanted."""
     theta = as_theta(conditions, feeder)

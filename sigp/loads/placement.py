@@ -8,14 +8,13 @@ import pandas as pd
 
 from sigp.errors import InputError, note
 from sigp.grid.breaches import MET_PU
-from sigp.grid.conditions import Conditions
+from sigp.grid.conditions import Conditions, even_rows
 from sigp.grid.grid import Grid
 from sigp.grid.sensors import Sensors, check_count
 from sigp.loads.posterior import with_every_report
 from sigp.loads.sensing import learn_history
 from sigp.loads.slopes import find_slopes
 from sigp.opf.opf import OPF
-from sigp.surrogate.selection import even_rows
 
 _INSTANTS = 60
 _WIDTH = 2.6  # standard deviations in a margin, about those of a risk of 1 %

@@ -9,9 +9,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from sigp.grid.conditions import even_rows
 from sigp.grid.curves import STANDARDS, VOLT_VAR, VOLT_WATT
 from sigp.report.plots import STRATEGIES, WIDE, Traces, add_legend, finish, voltage_limits
-from sigp.surrogate.selection import even_rows
 
 MOST_CURVES = 200  # more would be a blot
 _MOST_APART = 60

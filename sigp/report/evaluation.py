@@ -21,7 +21,7 @@ from sigp.formats.series.instants import Instants
 from sigp.formats.series.plausibility import checked
 from sigp.formats.tables.cells import text
 from sigp.grid.breaches import Tally, find_breaches
-from sigp.grid.conditions import Conditions, as_theta
+from sigp.grid.conditions import Conditions, as_theta, even_rows
 from sigp.grid.curves import STANDARDS, Curves, on_ratings
 from sigp.grid.grid import Grid
 from sigp.opf.batch import STATUSES, Progress, Workers, solve_many
@@ -43,7 +43,6 @@ from sigp.report.timing import time_bare_solver, timed
 from sigp.support.memory import require_memory
 from sigp.support.storage import PathLike, replacing
 from sigp.surrogate.model import Model, are_uncertain
-from sigp.surrogate.selection import even_rows
 
 _TIMED_SOLVES = 20
 _MOST_LINEARIZED = 500_000  # entries of theta over all instants, which take a circuit a minute or two

@@ -7,6 +7,7 @@ import numpy as np
 
 from sigp.errors import InputError
 from sigp.gp.blend.fitting import squared_distances
+from sigp.grid.conditions import even_rows
 from sigp.grid.grid import Grid
 from sigp.opf.dataset import Dataset
 from sigp.opf.powerflow import within_capability
@@ -23,11 +24,6 @@ _PROBED_VOLTAGES, _LEAST_PROBED = 250_000, 50  # each round's power flows: on a 
 _REPAIR_WEIGHT = 10.0  # a broken limit is a certain error, and the bands that it is added to are not yet narrowed
 _FIRST_SAMPLES = 3  # chosen by plain distance, as there is no model yet
 _ROUND_SHARE = 16  # each round adds this fraction of the samples so far, so large budgets refit less often
-
-
-def even_rows(rows: int, budget: int) -> np.ndarray:
-    """Evenly spaced, with the first and the last; all rows if there are no more than the budget."""
-    return np.linspace(0, rows - 1, min(rows, budget)).round().astype(int)
 
 
 def candidate_rows(rows: int, budget: int, select: Select, seed: int) -> np.ndarray:
