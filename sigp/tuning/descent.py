@@ -22,6 +22,8 @@ _MOMENTUM, _MEMORY = 0.8, 0.98
 _FLOOR = 0.03  # of a curve's mean gradient, under which a point's own no longer lengthens its step
 _TIDY_EVERY = 10
 _AVERAGED = 0.15  # of the steps, at the end
+_LEAST_PRICE = 0.03
+_MOST_RELIEF = 30.0  # 0.001 pu less of what is broken anyway is then worth about the losses of all the reactive power
 _PRICE_GAIN, _FAIRNESS_GAIN, _MOST_FAIRNESS = 0.07, 0.08, 100.0
 
 
@@ -37,6 +39,7 @@ class Descent:
         most_lost: The share of its solar that an inverter may lose.
         of_curtailment: The price that keeps each to that.
         price: That of an excess.
+        relief: That of what is broken anyway.
         margin: How far inside the limits to aim.
     """
 
@@ -46,7 +49,8 @@ class Descent:
     aim: float
     most_lost: float
     of_curtailment: np.ndarray
-    price: float = 100.0
+    price: float = 10.0
+    relief: float = 3.0
     margin: float = 0.0
 
     def run(self, trials: Trials, scenarios: Scenarios, steps: int, start: float = 0.0) -> Iterator[None]:
@@ -57,7 +61,7 @@ class Descent:
         for step, done in enumerate(np.linspace(start, 1, steps)):
             rows, weights = self._choose(scenarios, last_tried, step)
             rounding = _ROUNDINGS[0] * (_ROUNDINGS[1] / _ROUNDINGS[0]) ** done
-            prices = Prices(self.price, self.margin, rounding, self.of_curtailment)
+            prices = Prices(self.price, self.relief, self.margin, rounding, self.of_curtailment)
             outcome, gradient = trials.differentiate(self.shares, scenarios, rows, weights, prices)
 
             first, second = _blend(first, gradient, _MOMENTUM, step), _blend(second, gradient**2, _MEMORY, step)
@@ -106,13 +110,19 @@ class Descent:
 
     def _move_prices(self, scenarios: Scenarios, lost: np.ndarray) -> None:
         seen, over = (np.count_nonzero(scenarios.worst > it) for it in (-np.inf, -self.margin))
-        too_often = np.clip((over + 0.5) / (seen * self.aim + 0.5), 1 / 3, 3)
-        self.price = float(np.clip(self.price * too_often**_PRICE_GAIN, 1, MOST_PRICE))
+        anyway, allowed = np.count_nonzero(scenarios.beyond & (scenarios.worst <= 0)), seen * self.aim
+        self.relief = _moved(self.relief, anyway, allowed / 2, _MOST_RELIEF)
+        self.price = _moved(self.price, over, allowed - min(anyway, allowed / 2), MOST_PRICE)
         if self.most_lost < 1:
             too_much = (lost / max(self.most_lost, 1e-4) - 1).clip(-1, 3)
             self.of_curtailment = ((1 + self.of_curtailment) * np.exp(_FAIRNESS_GAIN * too_much) - 1).clip(
                 0, _MOST_FAIRNESS
             )
+
+
+def _moved(price: float, breaches: int, allowed: float, most: float) -> float:
+    too_often = np.clip((breaches + 0.5) / (allowed + 0.5), 1 / 3, 3)
+    return float(np.clip(price * too_often**_PRICE_GAIN, _LEAST_PRICE, most))
 
 
 def _blend(mean: np.ndarray, new: np.ndarray, memory: float, step: int) -> np.ndarray:

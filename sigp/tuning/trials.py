@@ -28,7 +28,6 @@ _ACCURACY = 1e-5
 _PER_SHARE = ALLOWANCE_PU / ALLOWANCE_SHARE
 _SPARE = 0.9  # of an allowance, so that another tool's flow stays within it too
 _LEAST_CAP = 0.3  # of the total rating: what the excess over a smaller cap on export is a share of
-_RELIEF_PRICE = 30.0  # of what is broken anyway: 0.001 pu of it is worth about the losses of all the reactive power
 _SOLAR_FIRST = 10.0  # how much more a unit of solar is worth than the relief that it could buy
 
 
@@ -41,21 +40,22 @@ class Scenarios:
         anyway: How far each limit is moved.
         readings: The inverters', which the next trial starts from.
         worst: The largest excess; infinite if the curves lose the flow, and NaN if there is none without them either.
+        beyond: Whether a limit is broken as its owner states it.
     """
 
     theta: np.ndarray
     anyway: csr_array
     readings: np.ndarray
     worst: np.ndarray
+    beyond: np.ndarray
 
     def __len__(self) -> int:
         return len(self.theta)
 
     def __add__(self, others: "Scenarios") -> "Scenarios":
-        theta, readings, worst = (
-            np.concatenate([getattr(self, it), getattr(others, it)]) for it in ("theta", "readings", "worst")
-        )
-        return Scenarios(theta, vstack([self.anyway, others.anyway], "csr"), readings, worst)
+        names = "theta", "readings", "worst", "beyond"
+        theta, *found = (np.concatenate([getattr(self, it), getattr(others, it)]) for it in names)
+        return Scenarios(theta, vstack([self.anyway, others.anyway], "csr"), *found)
 
 
 class Prices(NamedTuple):
@@ -63,21 +63,22 @@ class Prices(NamedTuple):
 
     Attributes:
         excess: The price of the largest excess in each group of limits.
+        relief: That of what is broken anyway, which only reactive power answers.
         margin: How far under a limit that starts.
         rounding: Over how much of an excess, either way, the price rises from 0.
         curtailment: A further one on each inverter's.
     """
 
     excess: float
+    relief: float
     margin: float
     rounding: float
     curtailment: np.ndarray
 
 
 class Outcome(NamedTuple):
-    """By scenario. `beyond` marks those over a limit as its owner states it. Powers are by inverter too."""
+    """By scenario and inverter."""
 
-    beyond: np.ndarray
     solar_kw: np.ndarray
     curtailed_kw: np.ndarray
     setpoints: np.ndarray
@@ -124,7 +125,8 @@ class Trials:
 
         anyway, import_kw = zip(*self._each(off, np.arange(len(theta)), 8 * self._chunk), strict=True)
         worst = np.where(np.isnan(np.concatenate(import_kw)), np.nan, -np.inf)
-        return Scenarios(theta, vstack(anyway, "csr"), np.ones((len(theta), len(self._units)), np.float32), worst)
+        readings = np.ones((len(theta), len(self._units)), np.float32)
+        return Scenarios(theta, vstack(anyway, "csr"), readings, worst, np.zeros(len(theta), bool))
 
     def sensitivity(self, theta: np.ndarray) -> np.ndarray:
         """How far each inverter's voltage moves, for a rating's worth of either power from all of them."""
@@ -164,7 +166,7 @@ class Trials:
             setpoints = of_cost * np.r_[-prices.curtailment, 0 * prices.curtailment] / self._rating
             if (broken := (anyway > 0) & (of_cost > 0)).any():
                 relief = self._pressure(np.where(broken, excess + prices.margin, -np.inf), prices.rounding)
-                setpoints += self._by_reactive_power(flow, solved, _RELIEF_PRICE * of_cost * relief)
+                setpoints += self._by_reactive_power(flow, solved, prices.relief * of_cost * relief)
             found = flow.differentiate(
                 solved, watched[:, :-1], of_cost[:, 0] / self._rating, 0, setpoints, watched[:, -1]
             )
@@ -184,9 +186,10 @@ class Trials:
         worst = np.where(np.isnan(solved.import_kw), np.inf, (excess - anyway).max(axis=1, initial=-1.0))
         scenarios.worst[rows] = np.where(np.isnan(scenarios.worst[rows]), np.nan, worst)
         scenarios.readings[rows] = solved.flows.readings
+        scenarios.beyond[rows] = ~(excess.max(axis=1, initial=-1.0) <= 0)
         solar = np.minimum(theta[:, self.feeder.solar], self.feeder.supply.capability.top)
         powers = solar, np.nan_to_num(solar - solved.setpoints[:, :count]), solved.setpoints
-        outcome = Outcome(~(excess.max(axis=1, initial=-1.0) <= 0), *powers, solved.flows.hunting)
+        outcome = Outcome(*powers, solved.flows.hunting)
         return outcome, solved, excess, anyway
 
     def _excess(self, solved: Solved) -> np.ndarray:

@@ -64,7 +64,7 @@ def tune_curves(
         _energy(design),
     )
     table.attrs = {
-        "over_limit_percent": 100 * float(design.outcome.beyond.mean()),
+        "over_limit_percent": 100 * float(design.held_out.beyond.mean()),
         "curtailed_percent": float(_percent(lost_kw.sum(), solar_kw.sum())),
         "lost_percent": dict(zip(opf.feeder.inverters, _percent(lost_kw, solar_kw).tolist(), strict=True)),
     }
@@ -91,12 +91,12 @@ def tune(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal, progress
 
 def _tell_of_limits(trials: Trials, design: Design, goal: Goal) -> None:
     feeder, (descent, scenarios, outcome) = trials.feeder, design
-    share, harmful = outcome.beyond.mean(), (scenarios.worst > 0).mean()
+    share, harmful = scenarios.beyond.mean(), (scenarios.worst > 0).mean()
     checked = f"{100 * share:.2g} % of {len(scenarios):,} scenarios that tuning did not use"
     if share <= goal.risk:
         note(f"The curves break a limit in {checked}; the risk allows {100 * goal.risk:g} %.")
     else:
-        tally, rows = Tally(feeder, trials.limits), np.flatnonzero(outcome.beyond)
+        tally, rows = Tally(feeder, trials.limits), np.flatnonzero(scenarios.beyond)
         for part in np.array_split(rows, len(rows) // _AT_ONCE + 1):
             theta = scenarios.theta[part]
             flow = power_flow(feeder, theta, outcome.setpoints[part])

@@ -68,7 +68,7 @@ def test_the_excess_is_the_power_flows_and_the_gradient_that_of_finite_differenc
             return (flow.import_kw / rating + 7 * (excesses(opf.limits, flow) * units).max(axis=1)).sum()
 
         trials._starts, trials._group = trials._starts[:1], 0 * trials._group
-        prices = Prices(7.0, 1.0, 1e-3, np.zeros(len(shares)))
+        prices = Prices(7.0, 0.0, 1.0, 1e-3, np.zeros(len(shares)))
         scenarios.anyway.data[:] = 0
         _, gradient = trials.differentiate(shares, scenarios, rows, np.ones((2, len(rows))), prices)
         found = excesses(opf.limits, flow_of(shares)) * units
