@@ -5,8 +5,8 @@ of the nearest, for their excess.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,16 +15,34 @@ from sigp.tuning.trials import Prices, Scenarios, Trials
 
 MOST_PRICE = 1e5
 
-_IN_TURN, _NEAREST = 24, 16  # scenarios in a step
 _TAIL = 6.0  # times the aim: the share of the scenarios that count as near
-_RATES, _ROUNDINGS = (0.1, 0.004), (3e-3, 3e-4)  # at the start and at the end
 _MOMENTUM, _MEMORY = 0.8, 0.98
 _FLOOR = 0.03  # of a curve's mean gradient, under which a point's own no longer lengthens its step
+_DARK = 0.05  # of a rating: a roof that stays under it gets no cap
 _TIDY_EVERY = 10
-_AVERAGED = 0.15  # of the steps, at the end
 _LEAST_PRICE = 0.03
 _MOST_RELIEF = 30.0  # 0.001 pu less of what is broken anyway is then worth about the losses of all the reactive power
 _PRICE_GAIN, _FAIRNESS_GAIN, _MOST_FAIRNESS = 0.07, 0.08, 100.0
+
+
+class Schedule(NamedTuple):
+    """A run of the descent.
+
+    Attributes:
+        steps: How many.
+        rates: The length of the first step and of the last, in units of `SCALE`.
+        roundings: Likewise; see `Prices`.
+        in_turn: The least number of scenarios that a step tries for their cost.
+        nearest: The number that it tries for their excess.
+        averaged: The number of steps at the end whose mean is the result.
+    """
+
+    steps: int
+    rates: tuple[float, float]
+    roundings: tuple[float, float]
+    in_turn: int = 24
+    nearest: int = 16
+    averaged: int = 30
 
 
 @dataclass(eq=False)
@@ -53,21 +71,21 @@ class Descent:
     relief: float = 3.0
     margin: float = 0.0
 
-    def run(self, trials: Trials, scenarios: Scenarios, steps: int, start: float = 0.0) -> Iterator[None]:
-        """Yields after each step. `start` is the share of the way from long steps to short ones that is left out."""
-        last_tried, averaged = np.full(len(scenarios), -1), max(int(_AVERAGED * steps), 1)
+    def run(self, trials: Trials, scenarios: Scenarios, schedule: Schedule) -> Iterator[None]:
+        """Yields after each step."""
+        (steps, rates, roundings, _, _, averaged), last_tried = schedule, np.full(len(scenarios), -1)
         first: Any = 0.0
         second = mean = lost_kw = solar_kw = first
-        for step, done in enumerate(np.linspace(start, 1, steps)):
-            rows, weights = self._choose(scenarios, last_tried, step)
-            rounding = _ROUNDINGS[0] * (_ROUNDINGS[1] / _ROUNDINGS[0]) ** done
+        for step, done in enumerate(np.linspace(0, 1, steps)):
+            rows, weights = self._choose(scenarios, schedule, last_tried, step)
+            rounding = roundings[0] * (roundings[1] / roundings[0]) ** done
             prices = Prices(self.price, self.relief, self.margin, rounding, self.of_curtailment)
             outcome, gradient = trials.differentiate(self.shares, scenarios, rows, weights, prices)
 
             first, second = _blend(first, gradient, _MOMENTUM, step), _blend(second, gradient**2, _MEMORY, step)
             size = np.sqrt(second) * SCALE
             freedom = SCALE**2 / (size + _FLOOR * size.mean(axis=1, keepdims=True) + 1e-12)
-            rate = _RATES[1] + (_RATES[0] - _RATES[1]) * (1 + np.cos(np.pi * done)) / 2
+            rate = rates[1] + (rates[0] - rates[1]) * (1 + np.cos(np.pi * done)) / 2
             self.shares = self.ranges.nearest(self.shares - rate * freedom * first, freedom)
             if step % _TIDY_EVERY == _TIDY_EVERY - 1:
                 self._tighten(scenarios)
@@ -83,6 +101,17 @@ class Descent:
         """The same, or the largest if they all share one curve."""
         return of_inverters if len(of_inverters) == len(self.shares) else of_inverters.max(keepdims=True)
 
+    def allow_caps(self, sunniest: np.ndarray) -> None:
+        """For a limit that no local voltage shows. A cap that the sun never reached would have no gradient."""
+        highest = np.where(sunniest > _DARK, sunniest.clip(max=1).round(2), 1.0)
+        self.ranges = replace(self.ranges, highest_cap=self.by_curve(highest))
+        self.shares = self.ranges.rounded(self.shares)
+
+    def flatten(self, hunts: np.ndarray) -> None:
+        """The curves of the inverters that hunt."""
+        self.ranges = replace(self.ranges, steepest=self.ranges.steepest * np.where(self.by_curve(hunts), 0.6, 1))
+        self.shares = self.ranges.rounded(self.shares)
+
     def _tighten(self, scenarios: Scenarios) -> None:
         """Make volt-watt stricter where no scenario pays for it. It then has a gradient, and guards a worse day."""
         shares, highest = self.shares, self.by_curve(np.nanmax(scenarios.readings, axis=0, initial=0.0))
@@ -94,15 +123,17 @@ class Descent:
         further *= highest < shares[:, VW2]
         shares[:, VW2], shares[:, P2] = shares[:, VW2] + further, shares[:, P2] - slope * further
 
-    def _choose(self, scenarios: Scenarios, last_tried: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
+    def _choose(
+        self, scenarios: Scenarios, schedule: Schedule, last_tried: np.ndarray, step: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A step's rows, and the weights of their costs and of their excesses."""
-        count = max(_IN_TURN, len(scenarios) // 300)
+        count = max(schedule.in_turn, len(scenarios) // 300)
         in_turn = np.unique((step * count + np.arange(count)) % len(scenarios))
         seen = np.flatnonzero(np.isfinite(scenarios.worst))
         tail = seen[np.argsort(-scenarios.worst[seen], kind="stable")][
-            : max(int(_TAIL * self.aim * len(seen)), _NEAREST)
+            : max(int(_TAIL * self.aim * len(seen)), schedule.nearest)
         ]
-        nearest = tail[np.argsort(last_tried[tail], kind="stable")][:_NEAREST]
+        nearest = tail[np.argsort(last_tried[tail], kind="stable")][: schedule.nearest]
         rows = np.union1d(in_turn, nearest)
         last_tried[nearest] = step
         of_excess = len(tail) / max(len(seen) * len(nearest), 1)

@@ -1,7 +1,7 @@
 """From scenarios to curves that have passed a check on other scenarios."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -9,18 +9,18 @@ import numpy as np
 
 from sigp.errors import InfeasibleError, InputError
 from sigp.opf.batch import Progress
-from sigp.tuning.descent import MOST_PRICE, Descent
+from sigp.tuning.descent import MOST_PRICE, Descent, Schedule
 from sigp.tuning.ranges import P1, Q1, Q4, V1, V4, VW1, VW2, Ranges
 from sigp.tuning.trials import Outcome, Scenarios, Trials
 
 LEAST_RISK = 0.001
 
-_STEPS, _MORE_STEPS, _MOST_CHECKS = 300, 100, 5
+_AFRESH, _AGAIN = Schedule(300, (0.1, 0.004), (3e-3, 3e-4)), Schedule(100, (0.035, 0.004), (8e-4, 3e-4))
+_MOST_CHECKS = 5
 _BREACHES, _ENTRIES = (30, 150), 6000  # that a check would see at the risk: the fewer, the more entries theta has
 _CONFIDENCE, _AIM = 1.28, 2.7  # of their standard deviations under that: what passes, for 90 %, and what tuning aims at
 _STEEPEST, _LOOP_GAIN = 100.0, 14.0  # inverters that sample as `settling` has it start to hunt at a gain of 22
 _MOST_MARGIN = 0.004
-_DARK = 0.05  # of a rating
 
 
 @dataclass(frozen=True)
@@ -57,11 +57,11 @@ def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal,
         raise InfeasibleError(
             "Most scenarios have no power flow: the load is past what the feeder can carry. Check the history's units."
         )
-    descent, steps, start = _begin(trials, scenarios, goal, aim), _STEPS, 0.0
+    descent, schedule = _begin(trials, scenarios, goal, aim), _AFRESH
     for attempt in range(_MOST_CHECKS):
         stage = f"Tuning the curves{f', round {attempt + 1}' * (attempt > 0)}"
-        for step, _ in enumerate(descent.run(trials, scenarios, steps, start), 1):
-            progress(stage, step, steps)
+        for step, _ in enumerate(descent.run(trials, scenarios, schedule), 1):
+            progress(stage, step, schedule.steps)
         held_out = trials.pose(draw(count))
         held_out.readings[:] = np.nanmedian(scenarios.readings, axis=0)
         outcome = trials.judge(descent.shares, held_out, partial(progress, "Checking them"))
@@ -70,12 +70,12 @@ def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal,
         stuck = descent.price >= MOST_PRICE or (held_out.worst > 0).mean() > 3 * goal.risk + 0.02
         if (settles and (holds or (stuck and capped and attempt))) or attempt == _MOST_CHECKS - 1:
             break
-        steps, start = _MORE_STEPS, 0.6
+        schedule = _AGAIN
         if not settles:
-            _flatten(descent, outcome.hunting.sum(axis=0))
+            descent.flatten(outcome.hunting.sum(axis=0))
         if stuck and not capped:
-            _allow_caps(descent, trials, scenarios)
-            steps, start, descent.price = _STEPS, 0.0, Descent.price
+            descent.allow_caps(trials.sunniest(scenarios, descent.aim))
+            schedule, descent.price = _AFRESH, Descent.price
         elif not holds:
             short = np.quantile(held_out.worst[~np.isnan(held_out.worst)].clip(-1, 1), 1 - descent.aim)
             descent.margin = float(np.clip(descent.margin + short / 2, descent.margin, _MOST_MARGIN))
@@ -107,21 +107,7 @@ def _begin(trials: Trials, scenarios: Scenarios, goal: Goal, aim: float) -> Desc
     most_lost = 1.0 if goal.max_curtailment is None else goal.max_curtailment / 100
     shares = ranges.rounded(shares)
     descent = Descent(ranges, shares, shares[:, VW1].copy(), aim, most_lost, np.zeros(len(feeder.inverters)))
-    if trials.overloads(scenarios) > descent.aim:
-        _allow_caps(descent, trials, scenarios)
+    thermal = ~trials.is_voltage
+    if thermal.any() and (trials.without_control(scenarios)[:, thermal] > 0).any(axis=1).mean() > aim:
+        descent.allow_caps(trials.sunniest(scenarios, descent.aim))
     return descent
-
-
-def _allow_caps(descent: Descent, trials: Trials, scenarios: Scenarios) -> None:
-    """No local voltage shows an overload, or a limit that lies under the volt-watt curve's range."""
-    sunniest = np.quantile(scenarios.theta[:, trials.feeder.solar], 1 - descent.aim, axis=0) / trials.feeder.rating_kva
-    # A cap that no scenario reaches would have no gradient. A roof that they leave dark gets none.
-    highest = np.where(sunniest > _DARK, sunniest.clip(max=1).round(2), 1.0)
-    descent.ranges = replace(descent.ranges, highest_cap=descent.by_curve(highest))
-    descent.shares = descent.ranges.rounded(descent.shares)
-
-
-def _flatten(descent: Descent, hunts: np.ndarray) -> None:
-    descent.ranges = replace(
-        descent.ranges, steepest=descent.ranges.steepest * np.where(descent.by_curve(hunts), 0.6, 1)
-    )

@@ -52,6 +52,10 @@ class Scenarios:
     def __len__(self) -> int:
         return len(self.theta)
 
+    def relaxed(self, rows: np.ndarray) -> np.ndarray:
+        """Some rows of `anyway`; one column of zeros if they have nothing."""
+        return self.anyway[rows].toarray() if np.diff(self.anyway.indptr)[rows].any() else np.zeros((len(rows), 1))
+
     def __add__(self, others: "Scenarios") -> "Scenarios":
         names = "theta", "readings", "worst", "beyond"
         theta, *found = (np.concatenate([getattr(self, it), getattr(others, it)]) for it in names)
@@ -108,7 +112,7 @@ class Trials:
         kept = kept[np.argsort(group[kept], kind="stable")]
         self._column, self._slope, self._bound = np.r_[watched, watched, len(low)][kept], slope[kept], bound[kept]
         _, self._starts, self._group = np.unique(group[kept], return_index=True, return_inverse=True)
-        self._is_voltage = self._column < voltages
+        self.is_voltage = self._column[self._starts] < voltages  # by group
         of_export = per_kw * ALLOWANCE_SHARE * max(cap, ALLOWANCE_SHARE * self._rating)
         self._allowance = _SPARE * np.where(self._column < len(low), ALLOWANCE_PU, of_export)
 
@@ -134,15 +138,18 @@ class Trials:
         readings = self._model.hold(np.tile(theta, (3, 1)), steps).flows.readings
         return np.nan_to_num(abs(readings[1:] - readings[0]).max(axis=0) / 0.05, nan=1.0)
 
-    def overloads(self, scenarios: Scenarios) -> float:
-        """The share in which solar without control breaks a limit that is not a voltage's."""
+    def sunniest(self, scenarios: Scenarios, share: float) -> np.ndarray:
+        """The solar that each inverter passes in this share of the scenarios, over its rating."""
+        return np.quantile(scenarios.theta[:, self.feeder.solar], 1 - share, axis=0) / self.feeder.rating_kva
 
-        def overloaded(flow: BatchFlow, rows: np.ndarray) -> int:
+    def without_control(self, scenarios: Scenarios) -> np.ndarray:
+        """The largest excess in each group of limits, shape (S, groups)."""
+
+        def worst(flow: BatchFlow, rows: np.ndarray) -> np.ndarray:
             solved = flow.hold(theta := scenarios.theta[rows], uncontrolled(self.feeder, theta))
-            return int(((self._excess(solved) - scenarios.anyway[rows] > 0) & ~self._is_voltage).any(axis=1).sum())
+            return np.maximum.reduceat(self._excess(solved) - scenarios.relaxed(rows), self._starts, axis=1)
 
-        rows = np.arange(0 if self._is_voltage.all() else len(scenarios))
-        return sum(self._each(overloaded, rows, 8 * self._chunk)) / len(scenarios)
+        return np.vstack([*self._each(worst, np.arange(len(scenarios)), 8 * self._chunk)])
 
     def judge(self, shares: np.ndarray, scenarios: Scenarios, progress: Callable[[int, int], None]) -> Outcome:
         """Try curves, shape (G, 12) or (1, 12), on all of them, and find who hunts."""
@@ -182,7 +189,7 @@ class Trials:
         theta, table, count = scenarios.theta[rows], np.zeros(len(rows), int), len(self._units)
         solved = flow.follow(theta, self.points(shares)[None], table, start=scenarios.readings[rows], check=check)
         excess = self._excess(solved)
-        anyway = scenarios.anyway[rows].toarray() if scenarios.anyway.nnz else np.zeros((len(rows), 1))
+        anyway = scenarios.relaxed(rows)
         worst = np.where(np.isnan(solved.import_kw), np.inf, (excess - anyway).max(axis=1, initial=-1.0))
         scenarios.worst[rows] = np.where(np.isnan(scenarios.worst[rows]), np.nan, worst)
         scenarios.readings[rows] = solved.flows.readings
