@@ -87,6 +87,26 @@ class LoadGP(gpytorch.models.ExactGP):
         return mean.numpy(), (self.pattern.outputscale - (weights * cross).sum(0)).clamp(0).numpy()
 
 
+class TrendGP(LoadGP):
+    """With a second, slower process: the level of the last hours, to which the first one returns."""
+
+    def __init__(self, minutes: Tensor, values: Tensor, typical_minutes: float, slow_minutes: float) -> None:
+        super().__init__(minutes, values, typical_minutes, daily=False)
+        spread = max(float(values.var()), 1e-4)
+        self.slow = _scaled(MaternKernel(0.5, **_lengthscale(slow_minutes, 0.5)), 0.5 * spread).double()
+        self.slow.base_kernel.lengthscale, self.slow.outputscale = slow_minutes, 0.5 * spread
+
+    def forward(self, minutes: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        covariance = self.wandering(minutes) + self.slow(minutes)
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(minutes), covariance)
+
+    @property
+    def kernel(self) -> np.ndarray:
+        """As `tracking.Tracker` takes it."""
+        slow = float(self.slow.outputscale), float(self.slow.base_kernel.lengthscale)
+        return np.array([*self.memory, *slow, float(self.mean_module.constant)])
+
+
 def _positive() -> Positive:
     return Positive(transform=torch.exp, inv_transform=torch.log)
 

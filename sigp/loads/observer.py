@@ -66,9 +66,11 @@ class Observer:
         self._state, self._used, self._unknown = np.zeros(0), self._all, _NONE_UNKNOWN
         self._minutes, self._rung = np.nan, 0
 
-    def observe(self, readings: Readings, idle: np.ndarray) -> Belief:
-        """`idle` marks the inverters that are out of service, which need not report."""
+    def observe(self, readings: Readings, idle: np.ndarray, at: float | None = None) -> Belief:
+        """`idle` marks the inverters that are out of service, which need not report. `at` overrules the time."""
         values, minutes, left_out = self._telemetry.read(readings)
+        if at is not None:
+            minutes, left_out = at, {}
         sensed, count = len(self._all), len(self._everyone)
         silent, unknown, sun, used = self._everyone, _NONE_UNKNOWN, 0.0, self._all
         if 1 in (bad := self._telemetry.impossible(values)).tobytes():
@@ -87,6 +89,14 @@ class Observer:
         posterior = self._estimate(state, theta, output, values[:sensed], used, left_out, (sun, slot, elapsed))
         held = output * np.tile(silent, 2) if silent is not self._everyone and silent.any() else None
         return Belief(theta, held, silent, left_out, state, posterior)
+
+    def sight(self, belief: Belief) -> np.ndarray:
+        """From a change of the loads to that of the state, by the sensors that this belief used and with no memory."""
+        state, used = belief.filter, abs(belief.posterior.gain).sum(axis=0) > 0
+        level, spread = belief.posterior.scale**2, np.sqrt(belief.posterior.covariance.diagonal())
+        unknown_std = spread[len(spread) - len(state.unknown) :]
+        gain = state.condition(used, level, self._prior.level_std[-1], np.inf, unknown_std).gain
+        return gain @ self._slopes.sensed[:, : len(self._mean)]
 
     def _estimate(
         self,

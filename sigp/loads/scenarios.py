@@ -6,7 +6,8 @@ with their true tails. It moves the three series to where their GPs may put them
 its own residual or one of its class. Both changes fade as the history grows, so a year is drawn almost as it was.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class ConditionsPrior:
     Attributes:
         theta: The history in its own order, with its gaps filled by their means.
         rows: Those of its rows that draws start from, by time, with gaps filled from other customers.
+        measured: Which of their entries were no gaps.
         minutes: Their times, since 1970.
         days: How many times they cover their hours of the day.
         dated: Whether they had times.
@@ -53,6 +55,7 @@ class ConditionsPrior:
 
     theta: np.ndarray
     rows: np.ndarray
+    measured: np.ndarray
     minutes: np.ndarray
     days: float
     dated: bool
@@ -70,10 +73,51 @@ class ConditionsPrior:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Independent instants at the history's own times of day and seasons, shape (count, M)."""
-        rows = rng.integers(len(self.rows), size=count)
+        return self._draw_from(rng.integers(len(self.rows), size=count), rng)
+
+    def draw_at(self, minutes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """An instant at each of these times of day. One that the history lacks takes from its nearest hour."""
+        if not self.dated or not len(minutes) or np.isnan(minutes).any():
+            return self.draw(len(minutes), rng)
+        apart = abs((self.minutes - minutes.mean() + 720) % 1440 - 720)
+        reach = max(np.ptp(minutes) / 2, apart.min() + _NEAR_MINUTES / 2)
+        return self._draw_from(rng.choice(np.flatnonzero(apart <= reach), len(minutes)), rng)
+
+    def thinned(self, count: int) -> "ConditionsPrior":
+        """With at most so many rows, spread evenly over the times of day, and fit for `draw` and `draw_at` alone."""
+        by_time = np.argsort(self.minutes % 1440, kind="stable")
+        kept = np.sort(by_time[np.linspace(0, len(by_time) - 1, min(count, len(by_time))).round().astype(int)])
+        series = {
+            name: Series(it.seen[kept], it.mean[kept], it.std[kept], it.memory)
+            for name, it in vars(self).items()
+            if isinstance(it, Series)
+        }
+        rows = self.rows[kept].astype(np.float32)
+        rest: dict[str, Any] = {"theta": rows[:0], "measured": self.measured[:0], **series}
+        return replace(self, rows=rows, minutes=self.minutes[kept], **rest)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        arrays: dict[str, np.ndarray] = {}
+        for name, it in ((field.name, getattr(self, field.name)) for field in fields(self)):
+            arrays |= arrays_of(name, it) if isinstance(it, Series | Classes) else {name: np.atleast_1d(it)}
+        return arrays
+
+    @classmethod
+    def restored(cls, arrays: dict[str, np.ndarray]) -> "ConditionsPrior":
+        """The inverse of `arrays`."""
+
+        def value(name: str, kind: Any) -> Any:
+            if kind in (Series, Classes):
+                return tuple_from(arrays, name, kind)
+            return arrays[name] if kind is np.ndarray else kind(arrays[name].item())
+
+        return cls(**{it.name: value(it.name, it.type) for it in fields(cls)})
+
+    def _draw_from(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        count = len(rows)
         level, clearness, source = (it.shift(rows, rng) for it in (self.level, self.clearness, self.source))
         clearness += clearing(count, self.days, rng)
-        theta, at_once = self.rows[rows], max(_AT_ONCE // max(self.rows.shape[1], 1), 1)
+        theta, at_once = self.rows[rows].astype(float, copy=False), max(_AT_ONCE // max(self.rows.shape[1], 1), 1)
         for start in range(0, count, at_once):
             part = slice(start, start + at_once)
             kw, kvar, pv_kw = split_theta(theta[part], self._solar)
@@ -143,6 +187,7 @@ def learn_conditions(feeder: Grid, history: Conditions, seed: int, progress: Pro
     return ConditionsPrior(
         theta=theta,
         rows=rows,
+        measured=np.isfinite(record.theta)[order[kept]],
         minutes=minutes,
         days=days,
         dated=record.dated,
@@ -158,6 +203,16 @@ def learn_conditions(feeder: Grid, history: Conditions, seed: int, progress: Pro
         generators=generators,
         bounds=_bounds(feeder, rows, generators),
     )
+
+
+def arrays_of(name: str, parts: Any) -> dict[str, np.ndarray]:
+    """A named tuple of arrays, for storing."""
+    return {f"{name}_{part}": it for part, it in parts._asdict().items()}
+
+
+def tuple_from(arrays: dict[str, np.ndarray], name: str, kind: Any) -> Any:
+    """The inverse of `arrays_of`."""
+    return kind(*(arrays[f"{name}_{part}"] for part in kind._fields))
 
 
 def _bounds(feeder: Grid, rows: np.ndarray, generators: np.ndarray) -> np.ndarray:

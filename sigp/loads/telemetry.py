@@ -47,7 +47,7 @@ class Telemetry:
             self._pack((values := np.empty(len(self.names))).data, 0, *self._all(readings))
         except (KeyError, struct.error):
             values = self._one_by_one(readings)
-        minutes = self._minutes(time := readings.get("time"))
+        minutes = minutes_of(time := readings.get("time"), zoned=self._zoned)
         if minutes == minutes or not isinstance(time, str | datetime) or time != time or not time:
             return values, minutes, {}
         return values, minutes, {"time": "lacking a zone" if _as_moment(time) else "unreadable"}
@@ -63,12 +63,14 @@ class Telemetry:
             warn(f"The readings have {name_some(unknown)}, which the model does not know and leaves out.")
         return np.array([_number(readings.get(name)) for name in self.names])
 
-    def _minutes(self, time: Any) -> float:
-        time = time if isinstance(time, datetime) else _as_moment(time)
-        if time is None or time != time or (self._zoned and time.tzinfo is None):
-            return np.nan
-        offset = time.utcoffset().total_seconds() / 60 if self._zoned else 0.0
-        return (time.toordinal() - _FIRST_DAY) * 1440 + time.hour * 60 + time.minute + time.second / 60 - offset
+
+def minutes_of(time: Any, *, zoned: bool) -> float:
+    """Since 1970: in UTC if `zoned`, else by the wall clock. NaN if the time is of no use."""
+    time = time if isinstance(time, datetime) else _as_moment(time)
+    if time is None or time != time or (zoned and time.tzinfo is None):
+        return np.nan
+    offset = time.utcoffset().total_seconds() / 60 if zoned else 0.0
+    return (time.toordinal() - _FIRST_DAY) * 1440 + time.hour * 60 + time.minute + time.second / 60 - offset
 
 
 def _as_moment(time: Any) -> datetime | None:
