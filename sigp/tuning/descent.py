@@ -16,13 +16,15 @@ from sigp.tuning.trials import Prices, Scenarios, Trials
 MOST_PRICE = 1e5
 
 _TAIL = 6.0  # times the aim: the share of the scenarios that count as near
-_MOMENTUM, _MEMORY = 0.8, 0.98
+_MOMENTUM, _MEMORY, _LOSS_MEMORY = 0.8, 0.98, 0.9
 _FLOOR = 0.03  # of a curve's mean gradient, under which a point's own no longer lengthens its step
 _DARK = 0.05  # of a rating: a roof that stays under it gets no cap
+_STEADY, _SPIKE = 5, 4.0  # after so many steps, a curve's gradient is cut at so many times its usual size
 _TIDY_EVERY = 10
 _LEAST_PRICE = 0.03
 _MOST_RELIEF = 30.0  # 0.001 pu less of what is broken anyway is then worth about the losses of all the reactive power
-_PRICE_GAIN, _FAIRNESS_GAIN, _MOST_FAIRNESS = 0.07, 0.08, 100.0
+_PRICE_GAIN = 0.07
+_FAIRNESS_GAINS, _MOST_FAIRNESS, _NO_LOSS = (0.6, 0.006), 10.0, 0.002
 
 
 class Schedule(NamedTuple):
@@ -55,7 +57,7 @@ class Descent:
         earliest_watt: The voltage under which only a scenario's excess can move the start of volt-watt.
         aim: The share of the scenarios that may break a limit.
         most_lost: The share of its solar that an inverter may lose.
-        of_curtailment: The price that keeps each to that.
+        unfairness: By inverter, the logarithm of the lasting price that keeps it to that.
         price: That of an excess.
         relief: That of what is broken anyway.
         margin: How far inside the limits to aim.
@@ -66,7 +68,7 @@ class Descent:
     earliest_watt: np.ndarray
     aim: float
     most_lost: float
-    of_curtailment: np.ndarray
+    unfairness: np.ndarray
     price: float = 10.0
     relief: float = 3.0
     margin: float = 0.0
@@ -75,13 +77,19 @@ class Descent:
         """Yields after each step."""
         (steps, rates, roundings, _, _, averaged), last_tried = schedule, np.full(len(scenarios), -1)
         first: Any = 0.0
-        second = mean = lost_kw = solar_kw = first
+        second, mean, lost_kw, solar_kw = first, first, 0 * self.unfairness, 0 * self.unfairness
         for step, done in enumerate(np.linspace(0, 1, steps)):
             rows, weights = self._choose(scenarios, schedule, last_tried, step)
             rounding = roundings[0] * (roundings[1] / roundings[0]) ** done
-            prices = Prices(self.price, self.relief, self.margin, rounding, self.of_curtailment)
+            of_curtailment = self._price_curtailment(lost_kw / np.maximum(solar_kw, 1e-12))
+            prices = Prices(
+                self.price * (1 + of_curtailment.mean()), self.relief, self.margin, rounding, of_curtailment
+            )
             outcome, gradient = trials.differentiate(self.shares, scenarios, rows, weights, prices)
 
+            if step >= _STEADY:  # near the top of an inverter's circle, one scenario can swamp hundreds of steps
+                most = _SPIKE * np.sqrt((second * SCALE**2).sum(axis=1, keepdims=True)) + 1e-300
+                gradient /= np.maximum(np.linalg.norm(gradient * SCALE, axis=1, keepdims=True) / most, 1)
             first, second = _blend(first, gradient, _MOMENTUM, step), _blend(second, gradient**2, _MEMORY, step)
             size = np.sqrt(second) * SCALE
             freedom = SCALE**2 / (size + _FLOOR * size.mean(axis=1, keepdims=True) + 1e-12)
@@ -91,9 +99,9 @@ class Descent:
                 self._tighten(scenarios)
             mean = mean + self.shares * (step >= steps - averaged) / averaged
 
-            lost_kw = _blend(lost_kw, weights[0] @ outcome.curtailed_kw, _MOMENTUM, step)
-            solar_kw = _blend(solar_kw, weights[0] @ outcome.solar_kw, _MOMENTUM, step)
-            self._move_prices(scenarios, lost_kw / np.maximum(solar_kw, 1e-12))
+            lost_kw = _blend(lost_kw, weights[0] @ outcome.curtailed_kw, _LOSS_MEMORY, step)
+            solar_kw = _blend(solar_kw, weights[0] @ outcome.solar_kw, _LOSS_MEMORY, step)
+            self._move_prices(scenarios)
             yield
         self.shares = self.ranges.rounded(mean)
 
@@ -139,16 +147,25 @@ class Descent:
         of_excess = len(tail) / max(len(seen) * len(nearest), 1)
         return rows, np.array([np.isin(rows, in_turn) / len(in_turn), np.isin(rows, nearest) * of_excess])
 
-    def _move_prices(self, scenarios: Scenarios, lost: np.ndarray) -> None:
+    def _move_prices(self, scenarios: Scenarios) -> None:
         seen, over = (np.count_nonzero(scenarios.worst > it) for it in (-np.inf, -self.margin))
         anyway, allowed = np.count_nonzero(scenarios.beyond & (scenarios.worst <= 0)), seen * self.aim
         self.relief = _moved(self.relief, anyway, allowed / 2, _MOST_RELIEF)
         self.price = _moved(self.price, over, allowed - min(anyway, allowed / 2), MOST_PRICE)
-        if self.most_lost < 1:
-            too_much = (lost / max(self.most_lost, 1e-4) - 1).clip(-1, 3)
-            self.of_curtailment = ((1 + self.of_curtailment) * np.exp(_FAIRNESS_GAIN * too_much) - 1).clip(
-                0, _MOST_FAIRNESS
-            )
+
+    def _price_curtailment(self, lost: np.ndarray) -> np.ndarray:
+        """Its logarithm follows each inverter's excess loss, and slowly that loss's sum: the sum alone would swing.
+
+        Where not all can keep to the most, only the prices' ratios move on, which makes the largest loss least.
+        """
+        if self.most_lost >= 1:
+            return 0 * lost
+        too_much = np.log((lost + _NO_LOSS) / (self.most_lost + _NO_LOSS)).clip(-1, 2)
+        self.unfairness = (self.unfairness + _FAIRNESS_GAINS[1] * too_much).clip(0)
+        worth = np.exp((self.unfairness + _FAIRNESS_GAINS[0] * too_much).clip(0))
+        past = max(np.log(worth.mean() / _MOST_FAIRNESS), 0)
+        self.unfairness = (self.unfairness - past).clip(0)
+        return (worth / np.exp(past) - 1).clip(0)
 
 
 def _moved(price: float, breaches: int, allowed: float, most: float) -> float:

@@ -16,6 +16,7 @@ from sigp.tuning.trials import Outcome, Scenarios, Trials
 LEAST_RISK = 0.001
 
 _AFRESH, _AGAIN = Schedule(300, (0.1, 0.004), (3e-3, 3e-4)), Schedule(100, (0.035, 0.004), (8e-4, 3e-4))
+_FAIRLY = Schedule(600, (0.07, 0.003), (3e-3, 3e-4), averaged=80)  # a price for each inverter takes longer to settle
 _MOST_CHECKS = 5
 _BREACHES, _ENTRIES = (30, 150), 6000  # that a check would see at the risk: the fewer, the more entries theta has
 _CONFIDENCE, _AIM = 1.28, 2.7  # of their standard deviations under that: what passes, for 90 %, and what tuning aims at
@@ -57,7 +58,8 @@ def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal,
         raise InfeasibleError(
             "Most scenarios have no power flow: the load is past what the feeder can carry. Check the history's units."
         )
-    descent, schedule = _begin(trials, scenarios, goal, aim), _AFRESH
+    descent, afresh = _begin(trials, scenarios, goal, aim), _AFRESH if goal.max_curtailment is None else _FAIRLY
+    schedule = afresh
     for attempt in range(_MOST_CHECKS):
         stage = f"Tuning the curves{f', round {attempt + 1}' * (attempt > 0)}"
         for step, _ in enumerate(descent.run(trials, scenarios, schedule), 1):
@@ -75,7 +77,7 @@ def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal,
             descent.flatten(outcome.hunting.sum(axis=0))
         if stuck and not capped:
             descent.allow_caps(trials.sunniest(scenarios, descent.aim))
-            schedule, descent.price = _AFRESH, Descent.price
+            schedule, descent.price = afresh, Descent.price
         elif not holds:
             short = np.quantile(held_out.worst[~np.isnan(held_out.worst)].clip(-1, 1), 1 - descent.aim)
             descent.margin = float(np.clip(descent.margin + short / 2, descent.margin, _MOST_MARGIN))

@@ -23,6 +23,7 @@ SCALE = np.where(IS_POWER, 1.0, 0.025)  # changes of the points that count alike
 
 _DIGITS = 4  # of a voltage, and of a share of the rating
 _SPARE = 1.2e-4  # of a difference, for the rounding of its two ends
+_MOST_REACTIVE = 0.999  # at the whole rating no active power is left, and no gradient would lead back
 _NARROWEST_BAND = 0.002  # from V2 to V3
 _DEAD_BAND = FROM_REFERENCE[1][V3]
 _WIDEST_RAMP = FROM_REFERENCE[1][V4] - _DEAD_BAND
@@ -99,7 +100,7 @@ class Ranges:
 def reactive_shares(capability: Capability) -> tuple[np.ndarray, np.ndarray]:
     """Each inverter's reactive range, widened to hold 0, as the standard's Q1 and Q4 lie on either side of that."""
     least, most = np.array(capability.reactive_reach) / capability.rating
-    return least.clip(max=0), most.clip(0)
+    return least.clip(-_MOST_REACTIVE, 0), most.clip(0, _MOST_REACTIVE)
 
 
 @compiled
