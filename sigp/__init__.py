@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from sigp.control.controller import Controller
     from sigp.control.decision import Decision
     from sigp.control.estimate import Estimate
+    from sigp.control.renewer import Renewer
     from sigp.curves.layer import FlowLayer
     from sigp.formats.curves import read_curves
     from sigp.formats.export.curves import export_curves
@@ -52,6 +53,7 @@ __all__ = [
     "Model",
     "OPFLayer",
     "PowerFlow",
+    "Renewer",
     "SigpError",
     "SigpWarning",
     "Solution",
@@ -81,6 +83,7 @@ __getattr__ = lazy_names(
     {
         "control.controller": ["Controller"],
         "control.decision": ["Decision"],
+        "control.renewer": ["Renewer"],
         "control.estimate": ["Estimate"],
         "formats.series.conditions": ["read_conditions"],
         "formats.meters.conditions": ["read_meters"],

@@ -129,8 +129,7 @@ def answer(
 ) -> int:
     """Write a row for each instant, and sum them up on standard error. Returns how many there were."""
     feeder, live = controller.feeder, conditions == "-"
-    if live and out != "-" and _is_standard_input(out):
-        raise InputError(f"--out {out} would overwrite the standard input of this command. Choose a new name.")
+    check_live_output(conditions, out)
     statuses: Counter[str] = Counter()
     causes = Causes(feeder, controller.limits, ~np.isin(feeder.inverters, [*controller.out_of_service]))
     header = ["time", "status", *feeder.setpoint_names, *SUMMARY]
@@ -151,7 +150,8 @@ def answer(
     return statuses.total()
 
 
-def _is_standard_input(path: str) -> bool:
+def check_live_output(conditions: str, out: str) -> None:
+    """A stream is written into its file while it is read."""
     with suppress(OSError):
-        return os.path.samestat(os.fstat(sys.stdin.fileno()), os.stat(path))
-    return False
+        if conditions == "-" != out and os.path.samestat(os.fstat(sys.stdin.fileno()), os.stat(out)):
+            raise InputError(f"--out {out} would overwrite the standard input of this command. Choose a new name.")

@@ -50,7 +50,7 @@ def control(
     reading: ConditionsOptions,
     parallel: WorkerOptions,
 ) -> None:
-    """Setpoints that are verified by the AC power flow, and provably near optimal."""
+    """Setpoints that are verified by the AC power flow, and near optimal; or with a model of --hold, curves."""
     from sigp.cli.answering import (
         answer,
         decide_conditions,
@@ -68,6 +68,14 @@ def control(
         raise InputError("--learn adds to a model, and this is a feeder. `sigp train` makes one.")
     table = open_input(conditions, problem.feeder, reading)
     observing = gives_readings(table, problem)
+    if not isinstance(problem, OPF) and problem.hold:
+        from sigp.cli.renewing import renew_curves
+
+        given = {"--risk": risk is not None, "--gap": gap != GAP, "--out-of-service": out_of_service, "--learn": learn}
+        given |= {"--broken-limits": broken_limits, "--prepare-solver": prepare_solver, "--fill": reading.fill}
+        if idle := [name for name, it in (given | {"--scheduler": parallel.scheduler}).items() if it]:
+            raise InputError(f"{model} renews curves, at the risk that it was trained for. {idle[0]} does not apply.")
+        return renew_curves(problem, table, observing=observing, conditions=conditions, out=out, jobs=parallel.jobs)
     if observing and (learn or reading.fill):
         raise InputError(f"--learn and --fill apply to conditions, and {table.name} has the sensors' readings.")
     if observing and broken_limits:

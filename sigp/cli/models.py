@@ -17,11 +17,13 @@ from sigp.cli.options import (
     FeederPath,
     Gap,
     LimitOptions,
+    MaxCurtailment,
     ModelPath,
     Out,
     ProblemPath,
     Seed,
     SensorsPath,
+    Shared,
     WorkerOptions,
     curves_of,
     risk_of,
@@ -82,6 +84,15 @@ def train(
         bool, Option("--per-output", help="The paper's methods: hyperparameters for each output.")
     ] = False,
     sensors: SensorsPath = None,
+    hold: Annotated[
+        float | None, Option(metavar="MINUTES", help="Learn to renew curves, each table for this long.")
+    ] = None,
+    risk: Annotated[
+        float | None,
+        Option(help=f"With --hold: the share of instants at which a limit may be broken.  [default: {RISK}]"),
+    ] = None,
+    shared: Shared = False,
+    max_curtailment: MaxCurtailment = None,
     limits: LimitOptions,
     source: FeederOptions,
     reading: ConditionsOptions,
@@ -96,15 +107,17 @@ def train(
     Settings(method, seed, features, ard, per_output)  # which checks them
     check_budget(budget)
     opf, workers, noise = limits.opf(source.read(feeder, reading)), parallel.workers(out), None
-    if sensors is None:
+    if sensors is None and hold is None:
         opf, blocks = reading.pose(conditions, opf)
         pool = pick_rows(blocks, lambda rows: candidate_rows(rows, budget, select, seed))[0].values
     else:
-        noise, pool = read_sensors(sensors, opf.feeder, reading.dialect), reading.history(conditions, opf.feeder)
+        noise = None if sensors is None else read_sensors(sensors, opf.feeder, reading.dialect)
+        pool = reading.history(conditions, opf.feeder)
     names = [name.strip() for listed in targets or () for name in listed.split(",")]
     with progress_bars() as show:
         model = training.train(
             opf, pool, budget, method=method, select=select, seed=seed, targets=names, sensors=noise,
+            hold=hold, risk=risk, shared=shared, max_curtailment=max_curtailment,
             features=features, ard=ard, per_output=per_output, workers=workers, progress=show,
         )  # fmt: skip
     model.save(out)

@@ -50,7 +50,7 @@ class Telemetry:
         minutes = minutes_of(time := readings.get("time"), zoned=self._zoned)
         if minutes == minutes or not isinstance(time, str | datetime) or time != time or not time:
             return values, minutes, {}
-        return values, minutes, {"time": "lacking a zone" if _as_moment(time) else "unreadable"}
+        return values, minutes, {"time": "lacking a zone" if as_moment(time) else "unreadable"}
 
     def impossible(self, values: np.ndarray) -> np.ndarray:
         """Which values are not within what they can be. NaN is not."""
@@ -66,14 +66,15 @@ class Telemetry:
 
 def minutes_of(time: Any, *, zoned: bool) -> float:
     """Since 1970: in UTC if `zoned`, else by the wall clock. NaN if the time is of no use."""
-    time = time if isinstance(time, datetime) else _as_moment(time)
+    time = time if isinstance(time, datetime) else as_moment(time)
     if time is None or time != time or (zoned and time.tzinfo is None):
         return np.nan
     offset = time.utcoffset().total_seconds() / 60 if zoned else 0.0
     return (time.toordinal() - _FIRST_DAY) * 1440 + time.hour * 60 + time.minute + time.second / 60 - offset
 
 
-def _as_moment(time: Any) -> datetime | None:
+def as_moment(time: Any) -> datetime | None:
+    """None if it is no date and time."""
     if not isinstance(time, str | np.datetime64 | datetime):
         return None
     try:

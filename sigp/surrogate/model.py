@@ -1,12 +1,14 @@
 """A trained model: its predictions and its file."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sigp.grid.conditions import Conditions, as_theta
+from sigp.errors import InputError
+from sigp.grid.conditions import Conditions, as_theta, in_order
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
 from sigp.loads.sensing import Sensing
@@ -29,7 +31,10 @@ from sigp.surrogate.settings import Settings, check_sample_count
 if TYPE_CHECKING:
     import torch
 
-_FORMAT = ("sigp model", 3)
+    from sigp.loads.outlook import Outlook
+    from sigp.tuning.renewal import Renewing
+
+_FORMAT = ("sigp model", 4)
 _SAMPLES = ("theta", "values", "infeasible")
 _TOO_UNSURE = 0.05  # standard deviations of this share of the ratings, on average
 
@@ -56,6 +61,7 @@ class Model:
     _settings: Settings
     predictor: Predictor  # for sigp's own use
     sensing: Sensing | None = None  # likewise
+    renewing: "Renewing | None" = None  # likewise
 
     @classmethod
     def fitted(cls, dataset: Dataset, settings: Settings, progress: Progress | None = None) -> "Model":
@@ -83,10 +89,68 @@ class Model:
         """The quantities that `Controller.observe` reads, each with its noise; empty if it was trained without."""
         return self.sensing.sensors.as_dict() if self.sensing else {}
 
+    @property
+    def hold(self) -> float | None:
+        """The minutes for which each of its tables of curves holds; None if it was trained without."""
+        return self.renewing.forecaster.hold_minutes if self.renewing else None
+
+    @property
+    def curves(self) -> "pd.DataFrame":
+        """With `hold`: the fixed curves, which `tune_curves` gives, and which renewed ones fall back to."""
+        from sigp.formats.curves import curves_frame
+        from sigp.tuning.ranges import units_of
+
+        return curves_frame(self.require_renewing().fixed.shares * units_of(self.feeder), self.feeder.inverters)
+
+    def scenarios(self, rows: "pd.DataFrame", count: int = 400, seed: int = 0) -> "pd.DataFrame":
+        """With `hold`: draws of the conditions, each at some moment of the period after the last row.
+
+        Args:
+            rows: Conditions or the sensors' readings so far, with their times as the index. Any value may be NaN.
+            count: How many.
+            seed: The same one gives the same draws.
+        """
+        outlook, latest = self.new_outlook(), np.nan
+        for time, row in self.as_rows(rows.to_frame().T if is_series(rows) else rows):
+            latest = np.fmax(latest, minutes := outlook.minutes_of(time))
+            (outlook.read if isinstance(row, dict) else outlook.see)(minutes, row)
+        if np.isnan(latest):
+            raise InputError("The rows need their times as the index, with a zone if the history had one.")
+        if count < 1:
+            raise InputError(f"The count of scenarios is 1 or more; not {count}.")
+        theta = outlook.draw(float(latest), count, np.random.default_rng(seed))
+        return pd.DataFrame(theta, columns=list(self.feeder.theta_names))
+
+    def require_renewing(self) -> "Renewing":
+        """For sigp's own use."""
+        if self.renewing is None:
+            raise InputError("This needs a model that was trained with --hold (in Python, hold=15).")
+        return self.renewing
+
+    def new_outlook(self) -> "Outlook":
+        """For sigp's own use: a forecast that has seen nothing yet."""
+        from sigp.loads.outlook import Outlook
+
+        physics = OPF.within(self.feeder, self.limits).physics if self.sensing else None
+        return Outlook(self.feeder, self.require_renewing().forecaster, self.sensing, physics)
+
+    def as_rows(self, rows: "pd.DataFrame") -> Iterator[tuple[Any, Any]]:
+        """For sigp's own use: each time with its theta; or if no load is given but by a sensor, with its readings."""
+        if not is_frame(rows):
+            raise InputError(f"The rows are a DataFrame with times as its index, and not a {type(rows).__name__}.")
+        given = {self.feeder.spelled(str(it)) for it in rows}
+        if self.sensing and not {it for it in given if it.startswith("load_kw:")} - {*self.sensors}:
+            return zip(rows.index, rows.to_dict("records"), strict=True)
+        if not given & {*self.feeder.theta_names}:
+            raise InputError(f'The rows have no column that the model reads, such as "{self.feeder.theta_names[0]}".')
+        absent = [it for it in self.feeder.theta_names if it not in given]
+        return zip(rows.index, in_order(rows.reindex(columns=[*rows, *absent]), self.feeder), strict=True)
+
     def __repr__(self) -> str:
         experts = ", by local experts" if "experts" in self.predictor.kinds() else ""
         alone = ", from values alone" * self.from_values_alone
         sensors = f", {len(self.sensors)} sensors" if self.sensing else ""
+        sensors += f", curves every {self.hold:g} minutes" if self.hold else ""
         return f"Model({self.method}{experts}{alone}, {len(self.theta)} samples, {len(self.outputs)} outputs{sensors})"
 
     def predict(self, conditions: Conditions, return_std: bool = False, *, clip: bool = True) -> Any:
@@ -145,7 +209,7 @@ class Model:
         check_sample_count(len(theta) - len(self.infeasible))
         jacobian = learns_jacobians(self.feeder, len(self.outputs), len(theta), self.method)
         dataset = label_rows(OPF.within(self.feeder, self.limits), theta, self.outputs, jacobian, workers, None)
-        return replace(Model.fitted(dataset, self._settings), sensing=self.sensing)
+        return replace(Model.fitted(dataset, self._settings), sensing=self.sensing, renewing=self.renewing)
 
     def to_torch(self) -> "torch.nn.Module":
         """`predict` as a module: batched, differentiable in theta, and fit for `torch.export`."""
@@ -165,6 +229,9 @@ class Model:
         if self.sensing:
             header["sensing"] = self.sensing.header()
             arrays |= {f"sensing/{name}": it for name, it in self.sensing.arrays().items()}
+        if self.renewing:
+            header["renewing"], stored = self.renewing.stored()
+            arrays |= {f"renewing/{name}": it for name, it in stored.items()}
         write_archive(path, *_FORMAT, header, arrays)
 
 
@@ -183,4 +250,9 @@ def load(path: PathLike) -> Model:
     outputs, settings = tuple(header["outputs"]), Settings(**header["settings"])
     predictor = Predictor.from_arrays(header["parts"], arrays, feeder, str(path))
     sensing = Sensing.restored(feeder, header["sensing"], under("sensing/", arrays)) if "sensing" in header else None
-    return Model(feeder, limits, outputs, theta, values, infeasible, settings, predictor, sensing)
+    model = Model(feeder, limits, outputs, theta, values, infeasible, settings, predictor, sensing)
+    if "renewing" not in header:
+        return model
+    from sigp.tuning.renewal import Renewing
+
+    return replace(model, renewing=Renewing.restored(feeder, header["renewing"], under("renewing/", arrays)))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sigp.errors import InfeasibleError
+from sigp.errors import InfeasibleError, InputError
 from sigp.grid.conditions import Conditions, as_theta
 from sigp.grid.grid import Grid
 from sigp.grid.sensors import Sensors
@@ -33,6 +33,10 @@ def train(
     ard: bool = False,
     per_output: bool = False,
     sensors: Mapping[str, float] | None = None,
+    hold: float | None = None,
+    risk: float | None = None,
+    shared: bool = False,
+    max_curtailment: float | None = None,
     workers: Workers | None = None,
     progress: Progress | None = None,
 ) -> Model:
@@ -53,6 +57,11 @@ def train(
             By default the outputs of one kind share them, which is much faster.
         sensors: Quantities that are measured, each with its noise. The model then learns the loads too, for
             `Controller.observe`. The conditions may then have gaps, and should be a DataFrame with their times.
+        hold: The minutes for which a table of curves must hold. The model then learns fixed curves and a forecast too,
+            for `Renewer` and `Model.scenarios`. The conditions must be a DataFrame with their times, and may have gaps.
+        risk: With `hold`, as for `tune_curves`.
+        shared: Likewise.
+        max_curtailment: Likewise.
         workers: Where to solve. Default: all cores.
         progress: Called with a stage's name, how much of it is done, and its size.
     """
@@ -62,6 +71,14 @@ def train(
     jacobian = learns_jacobians(opf.feeder, len(outputs), budget, method)
     measured = None if sensors is None else Sensors.on(opf.feeder, dict(sensors))
     history = None if measured is None else learn_history(opf.feeder, conditions, seed, progress)
+    renewing = None
+    if hold is not None:
+        from sigp.tuning.tuner import learn_renewing
+
+        goal = {"shared": shared, "max_curtailment": max_curtailment} | ({} if risk is None else {"risk": risk})
+        renewing, conditions = learn_renewing(opf, conditions, hold, goal, seed, (workers or Workers()).jobs, progress)
+    elif risk is not None or shared or max_curtailment is not None:
+        raise InputError("The risk, shared curves and the most curtailment apply to training with --hold.")
     theta = np.atleast_2d(as_theta(conditions, opf.feeder)) if history is None else history.theta
     theta = theta[candidate_rows(len(theta), budget, select, seed)]
 
@@ -76,7 +93,7 @@ def train(
             "Check the conditions' units."
         )
     dataset = label(theta) if budget == len(theta) else label_actively(theta, budget, label, opf.feeder, seed)
-    model = Model.fitted(dataset, settings, progress)
+    model = replace(Model.fitted(dataset, settings, progress), renewing=renewing)
     if measured is None or history is None:
         return model
     optima = model.theta, model.values[:, : len(opf.feeder.setpoint_names)]

@@ -168,7 +168,7 @@ class Descent:
         return (worth / np.exp(past) - 1).clip(0)
 
 
-def _moved(price: float, breaches: int, allowed: float, most: float) -> float:
+def _moved(price: float, breaches: Any, allowed: float, most: float) -> float:
     too_often = np.clip((breaches + 0.5) / (allowed + 0.5), 1 / 3, 3)
     return float(np.clip(price * too_often**_PRICE_GAIN, _LEAST_PRICE, most))
 

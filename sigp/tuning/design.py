@@ -66,7 +66,7 @@ def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal,
             progress(stage, step, schedule.steps)
         held_out = trials.pose(draw(count))
         held_out.readings[:] = np.nanmedian(scenarios.readings, axis=0)
-        outcome = trials.judge(descent.shares, held_out, partial(progress, "Checking them"))
+        outcome = trials.judge(descent.shares, held_out, np.arange(count), partial(progress, "Checking them"))
         capped = descent.ranges.highest_cap is not None
         settles, holds = not outcome.hunting.any(), passes(held_out.worst, goal.risk)
         stuck = descent.price >= MOST_PRICE or (held_out.worst > 0).mean() > 3 * goal.risk + 0.02

@@ -16,6 +16,7 @@ from sigp.grid.curves import (
     REFERENCE_RANGE,
     WATT_START_RANGE,
 )
+from sigp.grid.grid import Grid
 from sigp.support.compiling import compiled, in_place
 
 V1, V2, V3, V4, Q1, Q2, Q3, Q4, VW1, VW2, P1, P2 = range(len(COLUMNS))
@@ -95,6 +96,13 @@ class Ranges:
         for powers in (slice(Q1, VW1), slice(P1, None)):
             shares[:, powers] = np.minimum.accumulate(shares[:, powers], axis=1)
         return shares
+
+
+def units_of(feeder: Grid) -> np.ndarray:
+    """From shares to points, shape (G, 12). An inverter that has no reactive power gets none from a shared curve."""
+    units = np.where(IS_POWER, feeder.rating_kva[:, None], 1.0)
+    units[:, Q1:VW1] *= np.not_equal(*reactive_shares(feeder.supply.capability))[:, None]
+    return units
 
 
 def reactive_shares(capability: Capability) -> tuple[np.ndarray, np.ndarray]:

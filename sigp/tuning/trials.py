@@ -16,11 +16,10 @@ from scipy.sparse import csr_array, vstack
 
 from sigp.curves.batch import BatchFlow, Solved
 from sigp.errors import InputError
-from sigp.grid.curves import IS_POWER
 from sigp.grid.grid import Grid
 from sigp.grid.limits import ALLOWANCE_PU, ALLOWANCE_SHARE, Limits
 from sigp.opf.powerflow import switched_off, uncontrolled
-from sigp.tuning.ranges import Q1, VW1, reactive_shares
+from sigp.tuning.ranges import units_of
 
 Result = TypeVar("Result")
 
@@ -98,8 +97,7 @@ class Trials:
         self.feeder, self.limits, self._threads = feeder, limits, ThreadPoolExecutor(joblib.effective_n_jobs(jobs))
         self._model = BatchFlow(feeder, limits, accuracy=_ACCURACY)
         self._idle: list[BatchFlow] = []
-        self._rating, self._units = feeder.rating_kva.sum(), np.where(IS_POWER, feeder.rating_kva[:, None], 1.0)
-        self._units[:, Q1:VW1] *= np.not_equal(*reactive_shares(feeder.supply.capability))[:, None]
+        self._rating, self._units = feeder.rating_kva.sum(), units_of(feeder)
         self._chunk = 40 if (size := len(feeder.theta_names)) < 50 else 10 if size < 1000 else 5  # a few ms of work
 
         # Each limit is slope * value[column] <= bound, of what is watched and then the export. Groups lie together.
@@ -151,14 +149,19 @@ class Trials:
 
         return np.vstack([*self._each(worst, np.arange(len(scenarios)), 8 * self._chunk)])
 
-    def judge(self, shares: np.ndarray, scenarios: Scenarios, progress: Callable[[int, int], None]) -> Outcome:
-        """Try curves, shape (G, 12) or (1, 12), on all of them, and find who hunts."""
+    def judge(
+        self,
+        shares: np.ndarray,
+        scenarios: Scenarios,
+        rows: np.ndarray,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> Outcome:
+        """Try curves, shape (G, 12) or (1, 12), on some rows, and find who hunts."""
         outcomes, size = [], 2 * self._chunk
-        for outcome in self._each(
-            lambda flow, rows: self._try(flow, shares, scenarios, rows, True)[0], np.arange(len(scenarios)), size
-        ):
+        for outcome in self._each(lambda flow, rows: self._try(flow, shares, scenarios, rows, True)[0], rows, size):
             outcomes.append(outcome)
-            progress(min(size * len(outcomes), len(scenarios)), len(scenarios))
+            if progress:
+                progress(min(size * len(outcomes), len(rows)), len(rows))
         return Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
 
     def differentiate(

@@ -1,13 +1,15 @@
 """`tune_curves`, and what it tells of its result."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from sigp.errors import name_some, note, warn
+from sigp.errors import InputError, name_some, note, warn
 from sigp.formats.curves import curves_frame
 from sigp.grid.breaches import Tally, find_breaches
 from sigp.grid.conditions import Conditions, as_theta
+from sigp.loads.forecast import learn_forecast
 from sigp.loads.scenarios import ConditionsPrior, learn_conditions
 from sigp.opf.batch import Progress, Workers
 from sigp.opf.harm import tolerated_at
@@ -16,8 +18,10 @@ from sigp.opf.powerflow import power_flow
 from sigp.support.lazy import pd
 from sigp.tuning.design import Design, Goal, design_curves
 from sigp.tuning.ranges import P1
+from sigp.tuning.renewal import Renewing
 from sigp.tuning.trials import Trials
 
+_HOLDS = (1, 240)
 _NAMED = 3  # inverters that lose most
 _AT_ONCE = 100  # scenarios whose whole flow is in memory
 _OVERSHOOT = 1.2  # of the most curtailment: what the check's sampling may show of curves that keep to it
@@ -57,8 +61,8 @@ def tune_curves(
     if not callable(history):
         opf = opf.taking(history)
     trials = Trials(opf.feeder, opf.limits, Workers(jobs).jobs)
-    draw = history if callable(history) else learn_with_doubts(opf, history, risk, seed, progress).draw
-    design = tune(trials, lambda count: np.atleast_2d(as_theta(draw(count, rng), opf.feeder)), goal, progress)
+    draw = history if callable(history) else _learn_with_doubts(opf, history, risk, seed, progress).draw
+    design = _tune(trials, lambda count: np.atleast_2d(as_theta(draw(count, rng), opf.feeder)), goal, progress)
     table, (solar_kw, lost_kw) = (
         curves_frame(trials.points(design.descent.shares), opf.feeder.inverters),
         _energy(design),
@@ -71,7 +75,23 @@ def tune_curves(
     return table
 
 
-def learn_with_doubts(
+def learn_renewing(
+    opf: OPF, history: Conditions, hold: float, goal: dict[str, Any], seed: int, jobs: int, progress: Progress | None
+) -> tuple[Renewing, np.ndarray]:
+    """What a model needs to renew curves, and the history with its gaps filled. `goal` has the fields of a `Goal`."""
+    if not _HOLDS[0] <= hold <= _HOLDS[1]:
+        raise InputError(f"The hold is in minutes, from {_HOLDS[0]} to {_HOLDS[1]}; not {hold:g}.")
+    if not isinstance(getattr(history, "index", None), pd.DatetimeIndex):
+        raise InputError(
+            "To forecast, the history needs dates and times that read in one way, such as 2024-06-01 12:00."
+        )
+    wanted, trials, rng = Goal(**goal), Trials(opf.feeder, opf.limits, jobs), np.random.default_rng(seed)
+    prior = _learn_with_doubts(opf, history, wanted.risk, seed, progress)
+    fixed = _tune(trials, lambda count: prior.draw(count, rng), wanted, progress).descent
+    return Renewing(learn_forecast(opf.feeder, prior, float(hold), seed, progress), fixed, wanted.risk), prior.theta
+
+
+def _learn_with_doubts(
     opf: OPF, history: Conditions, risk: float, seed: int, progress: Progress | None
 ) -> ConditionsPrior:
     """The GP of the conditions, with a warning where the history cannot support the risk."""
@@ -81,7 +101,7 @@ def learn_with_doubts(
     return prior
 
 
-def tune(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal, progress: Progress | None) -> Design:
+def _tune(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal, progress: Progress | None) -> Design:
     """`design_curves`, with notes and warnings on its result."""
     design = design_curves(trials, draw, goal, progress or (lambda *_: None))
     _tell_of_limits(trials, design, goal)

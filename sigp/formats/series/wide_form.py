@@ -49,30 +49,30 @@ class WideForm:
         time = check_labels(self._table, block, read_times(block, self._time_columns), self._time_columns[0])
         return Instants(time, self._table.read_numbers(block, self._positions, gaps=gaps, advice=FILL_ADVICE))
 
-    def instants_or_nan(self) -> Iterator[Instants]:
+    def instants_or_nan(self, *, gaps: bool) -> Iterator[Instants]:
         """As `instants`, but a bad row is all NaN. The first few get a warning that names the cause."""
         bad_rows = BadRows(lenient=True)
-        for block in self._table.series(self._time_columns, self._positions, gaps=False, lenient=True):
+        for block in self._table.series(self._time_columns, self._positions, gaps=gaps, lenient=True):
             if isinstance(block, Plain):
                 yield Instants(*block)
                 continue
             try:
-                yield self._read_strictly(block)
+                yield self._read_strictly(block, gaps)
             except InputError:
                 values = np.full((len(block.numbers), len(self.columns)), np.nan)
                 for row in range(len(values)):
                     try:
-                        values[row] = self._read_strictly(Block(*(part[row : row + 1] for part in block))).values
+                        values[row] = self._read_strictly(Block(*(part[row : row + 1] for part in block)), gaps).values
                     except InputError as error:
                         bad_rows.report(error)
                 yield Instants(read_times(block, self._time_columns), values)
 
-    def _read_strictly(self, block: Block) -> Instants:
+    def _read_strictly(self, block: Block, gaps: bool) -> Instants:
         if 0 < self._table.cut_off == block.numbers[-1]:
             raise InputError(f"{self._table.name}, row {block.numbers[-1]}: the line has no end, so it may be cut off.")
         if block.overlong.any():
             raise InputError(f"{self._table.name}, row {block.numbers[0]}: more cells than the header has.")
-        return self._read(block, False)
+        return self._read(block, gaps)
 
 
 def check_length(table: Table, rows: int) -> None:
