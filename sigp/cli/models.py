@@ -2,6 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Annotated
 
 import numpy as np
@@ -159,7 +160,10 @@ def evaluate(
     gap: Gap = GAP,
     risk: Annotated[
         float | None,
-        Option(help=f"With curves or sensors: the share of instants allowed over a limit.  [default: {RISK}]"),
+        Option(
+            help=f"With curves or sensors: the share of instants allowed over a limit.  "
+            f"[default: {RISK}; with a model of --hold, its own]"
+        ),
     ] = None,
     plant: Annotated[
         str | None, Option(metavar="FILE", help="Judge in OpenDSS, on this script and with its regulators live.")
@@ -178,14 +182,15 @@ def evaluate(
 ) -> None:
     """Judge the controller, its late setpoints, curves and a model against the exact OPF."""
     from sigp.cli.answering import open_problem
-    from sigp.formats.series.instants import pick_rows
+    from sigp.formats.series.instants import kept_rows, pick_rows
     from sigp.formats.tables.times import as_index
     from sigp.grid.conditions import even_rows
     from sigp.opf.opf import OPF
     from sigp.report.counting import count_time
     from sigp.report.delay import find_delay
-    from sigp.report.evaluation import Rows, evaluate_rows
+    from sigp.report.evaluation import Rows, check_curves, evaluate_rows
     from sigp.report.remarks import Remarks
+    from sigp.report.renewal_loop import Course
     from sigp.report.verdict import of_controller, verdict, when_late
 
     remarks, workers = Remarks(), parallel.workers(str(Path(out, "report")))
@@ -198,35 +203,40 @@ def evaluate(
         waited = find_delay(labels, step_minutes, delay)
         return np.r_[even_rows(rows, most), waited.rows[even_rows(rows, most)].clip(0)]
 
-    with remarks.listening():
-        problem = open_problem(model, band, source, reading)
-        if curves is None or risk is None:
-            risk = risk_of(risk, from_sensors=not isinstance(problem, OPF) and bool(problem.sensors))
-        if isinstance(problem, OPF):
-            problem, blocks = reading.pose(conditions, problem)
-        else:
-            blocks = reading.stream(conditions, problem.feeder, trained=True).blocks
-        points = curves_of(curves, model, problem.feeder, reading)
-        most = instants or (1500 if len(problem.feeder.inverters) <= 1000 else 100)
-        chosen, rows = pick_rows(blocks, choose, labels)
-        counting = count_time(labels, step_minutes).thinned(even_rows(rows, most))
-    (theta, earlier), times = np.vsplit(chosen.values, 2), chosen.time[: len(chosen.time) // 2]
-    earlier[waited.rows[even_rows(rows, most)] < 0] = np.nan
-    title = Path(conditions).name
-    if rows > most:
-        title = f"{most:,} evenly spaced instants of the {rows:,} in {title}"
-        say(f"Judging {title}. --instants sets how many.")
-    with progress_bars() as show:
-        result = evaluate_rows(
-            problem, Rows(theta, earlier, times, as_index(times), counting, waited.minutes), remarks, curves=points,
-            gap=gap, risk=risk, title=title, plant=plant, workers=workers, progress=show,
-        )  # fmt: skip
+    with TemporaryFile() as kept:
+        with remarks.listening():
+            problem = open_problem(model, band, source, reading)
+            check_curves(problem, curves)
+            renews = not isinstance(problem, OPF) and bool(problem.hold)
+            if curves is None and not renews:
+                risk = risk_of(risk, from_sensors=not isinstance(problem, OPF) and bool(problem.sensors))
+            if isinstance(problem, OPF):
+                problem, blocks = reading.pose(conditions, problem)
+            else:
+                blocks = reading.stream(conditions, problem.feeder, trained=True).blocks
+            points = curves_of(curves, model, problem.feeder, reading)
+            most = instants or (1500 if len(problem.feeder.inverters) <= 1000 else 100)
+            chosen, rows = pick_rows(blocks, choose, labels, kept)
+            counting = count_time(labels, step_minutes).thinned(even_rows(rows, most))
+        (theta, earlier), times = np.vsplit(chosen.values, 2), chosen.time[: len(chosen.time) // 2]
+        earlier[waited.rows[even_rows(rows, most)] < 0] = np.nan
+        title = Path(conditions).name
+        if rows > most:
+            title = f"{most:,} evenly spaced instants of the {rows:,} in {title}"
+            say(f"Judging {title}. --instants sets how many.")
+        course = Course(labels, kept_rows(kept, theta.shape[1]), even_rows(rows, most))
+        judged = Rows(theta, earlier, times, as_index(times), counting, waited.minutes, course)
+        with progress_bars() as show:
+            result = evaluate_rows(
+                problem, judged, remarks, curves=points,
+                gap=gap, risk=risk, title=title, plant=plant, workers=workers, progress=show,
+            )  # fmt: skip
     result.save(out)
     workers.clear_checkpoint()
     summarize(+Counter(result.metrics["statuses"]))
     tell(INFEASIBLE_BECAUSE, result.metrics["infeasible_causes"])
     found, then = verdict(result.metrics), f"Open {Path(out, 'report.html')}."
-    if curves is None:
+    if curves is None and not renews:
         say(f"{found.headline} {when_late(result.metrics)} {then}")
     else:
         say(f"{of_controller(result.metrics).headline} {when_late(result.metrics)}")

@@ -55,10 +55,14 @@ class Renewer:
         table = curves_frame(points, names * len(tables), [it.time for it in tables for _ in names])
         return table if tables else table.reindex(columns=["time", *table.columns])
 
-    def take(self, label: str, row: np.ndarray | dict[str, Any]) -> Iterator[Table]:
-        """For sigp's own use: one row, which is theta or readings by name."""
+    def minutes_of(self, label: str) -> float:
+        """For sigp's own use: a time on the forecaster's clock, or NaN."""
         minutes = self.outlook.minutes_of(label)
-        now = Time(label, minutes if minutes == minutes else self._periods.of_day(label))
+        return minutes if minutes == minutes else self._periods.of_day(label)
+
+    def take(self, label: str, row: np.ndarray | dict[str, Any] | Callable[[], Any]) -> Iterator[Table]:
+        """For sigp's own use: theta or readings by name; or what gives them, once the earlier tables are out."""
+        now = Time(label, self.minutes_of(label))
         if now.minutes != now.minutes or (reached := self._periods.reach(now)) is None:
             cause = "over a day from the last one" if now.minutes == now.minutes else "no time, or lacks its zone"
             self._tell_once(
@@ -67,6 +71,7 @@ class Renewer:
             return
         missed, starts = reached
         yield from map(self._table, missed)
+        row = row() if callable(row) else row
         see: Callable[..., dict[str, str]] = self.outlook.read if isinstance(row, dict) else self.outlook.see
         new = [it for it in see(now.minutes, row).items() if it not in self._told]
         self._told.update(new)

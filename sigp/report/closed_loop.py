@@ -4,16 +4,35 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sigp.control.controller import Controller
+from sigp.grid.grid import Grid
+from sigp.grid.results import PowerFlow
+from sigp.grid.sensors import Sensors
 from sigp.loads.telemetry import reading_names
 from sigp.opf.powerflow import power_flow, uncontrolled, within_capability
 from sigp.report.metrics import Run
 from sigp.report.strategies import Probe, run_on_model, run_on_plant
 from sigp.support.storage import PathLike
+
+
+class Instruments:
+    """The sensors, with their noise, and what the inverters and the taps report."""
+
+    def __init__(self, feeder: Grid, sensors: Sensors, seed: int = 0) -> None:
+        self._solar, self._sensors, self._rng = feeder.solar, sensors, np.random.default_rng(seed)
+        self._names = reading_names(feeder, sensors.names)
+
+    def read(self, time: object, theta: np.ndarray, setpoints: np.ndarray, flow: PowerFlow) -> dict[str, Any]:
+        """One instant's readings, by name."""
+        sensors = self._sensors
+        measured = sensors.read(flow, theta) + sensors.std * self._rng.standard_normal(len(sensors.std))
+        values = np.r_[measured, theta[self._solar], setpoints, theta[self._solar.stop :]]
+        return {"time": time, **dict(zip(self._names, values.tolist(), strict=True))}
 
 
 class ClosedLoop:
@@ -22,8 +41,7 @@ class ClosedLoop:
     def __init__(self, controller: Controller, seed: int = 0) -> None:
         sensing, self._feeder = controller.model.sensing, controller.feeder
         assert sensing is not None
-        self._controller, self._sensors, self._rng = controller, sensing.sensors, np.random.default_rng(seed)
-        self._names = reading_names(self._feeder, self._sensors.names)
+        self._controller, self._instruments = controller, Instruments(self._feeder, sensing.sensors, seed)
         self._last: np.ndarray | None = None
         self._time: object = None
         self._seconds: list[float] = []
@@ -47,15 +65,12 @@ class ClosedLoop:
         return replace(run, seconds=np.array(self._seconds))
 
     def _answer(self, probe: Probe, theta: np.ndarray) -> tuple[np.ndarray, str]:
-        feeder, sensors = self._feeder, self._sensors
+        feeder = self._feeder
         standing = (
             uncontrolled(feeder, theta) if self._last is None else within_capability(feeder, theta, self._last.copy())
         )
-        measured = sensors.read(probe(theta, standing), theta) + sensors.std * self._rng.standard_normal(
-            len(sensors.std)
-        )
-        values = np.r_[measured, theta[feeder.solar], standing, theta[feeder.solar.stop :]]
-        readings, began = {"time": self._time, **dict(zip(self._names, values.tolist(), strict=True))}, perf_counter()
+        readings = self._instruments.read(self._time, theta, standing, probe(theta, standing))
+        began = perf_counter()
         decision = self._controller.observe(readings)
         self._seconds.append(perf_counter() - began)
         self._last = decision.setpoints

@@ -38,6 +38,7 @@ from sigp.report.metrics import PLANT_TOLERANCE, TOLERANCE, CurveRun, Run, cover
 from sigp.report.page import render_page
 from sigp.report.plots import STRATEGIES, Traces
 from sigp.report.remarks import Remarks
+from sigp.report.renewal_loop import Course, RenewalLoop, Renewed
 from sigp.report.strategies import Probe, Strategy, run_curves, run_on_model, run_on_plant
 from sigp.report.timing import time_bare_solver, timed
 from sigp.support.memory import require_memory
@@ -47,7 +48,7 @@ from sigp.surrogate.model import Model, are_uncertain
 _TIMED_SOLVES = 20
 _MOST_LINEARIZED = 500_000  # entries of theta over all instants, which take a circuit a minute or two
 _LEAST_RUNS = 5  # each keeps its power flows
-_UNTIMED = ("late", "curves", "ieee1547", "volt_var", "no_control")
+_UNTIMED = ("late", "curves", "fixed_curves", "ieee1547", "volt_var", "no_control")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,7 @@ class Rows(NamedTuple):
         time: The same, for the plots.
         counting: How long each lasts.
         delay_minutes: The usual time from `earlier`, if it is known.
+        course: All the rows that they were taken from.
     """
 
     theta: np.ndarray
@@ -93,6 +95,7 @@ class Rows(NamedTuple):
     time: pd.Index
     counting: Counting
     delay_minutes: float | None
+    course: Course
 
 
 def evaluate(
@@ -100,7 +103,7 @@ def evaluate(
     conditions: Conditions,
     *,
     gap: float = GAP,
-    risk: float = RISK,
+    risk: float | None = None,
     title: str = "",
     curves: CurveSource | None = None,
     delay: float | None = None,
@@ -113,10 +116,11 @@ def evaluate(
 
     Args:
         model: A trained model; or an OPF, or a feeder within the default limits, which need no training.
+            A model with `hold` renews curves through the conditions, which then need times. Those lead the report.
         conditions: Shape (S, M); best, instants that it was not trained on. A DataFrame's index labels the plots.
         gap: As for `Controller`.
         risk: Likewise. A model with sensors is run in closed loop, and sees only those, with their noise.
-            Curves may break a limit at this share of the instants.
+            Curves may break a limit at this share of the instants. Default: that of a model with `hold`, or 0.01.
         title: What the report calls the conditions.
         curves: What inverters could follow instead: anything that `read_curves` takes. They then lead the report,
             beside IEEE 1547's defaults.
@@ -127,6 +131,7 @@ def evaluate(
         workers: Where to solve the exact OPFs.
         progress: As for `train`.
     """
+    check_curves(model, curves)
     model = OPF(model) if isinstance(model, Grid) else model
     model = model.taking(conditions) if isinstance(model, OPF) else model
     theta, remarks = np.atleast_2d(as_theta(conditions, model.feeder)), Remarks()
@@ -139,11 +144,21 @@ def evaluate(
         counting = count_time(labels, step_minutes)
         points = None if curves is None else as_curves(curves, model.feeder)
     made, minutes = find_delay(labels, step_minutes, delay)
-    rows = Rows(theta, np.where(made[:, None] < 0, np.nan, theta[made]), labels, time, counting, minutes)
+    course = Course(labels, theta, np.arange(len(theta)))
+    rows = Rows(theta, np.where(made[:, None] < 0, np.nan, theta[made]), labels, time, counting, minutes, course)
     return evaluate_rows(
         model, rows, remarks, curves=points,
         gap=gap, risk=risk, title=title, plant=plant, workers=workers or Workers(), progress=progress,
     )  # fmt: skip
+
+
+def check_curves(problem: Model | OPF | Grid, curves: CurveSource | None) -> None:
+    """Refuse other curves for a model that makes its own."""
+    if curves is not None and isinstance(problem, Model) and problem.hold:
+        raise InputError(
+            "This model renews its own curves, so --curves does not apply. "
+            "To judge other curves, give the feeder in place of the model."
+        )
 
 
 def evaluate_rows(
@@ -153,7 +168,7 @@ def evaluate_rows(
     *,
     curves: Curves | None,
     gap: float,
-    risk: float,
+    risk: float | None,
     title: str,
     plant: PathLike | None,
     workers: Workers,
@@ -162,13 +177,20 @@ def evaluate_rows(
     """`evaluate`, for conditions that are checked already. The report repeats `remarks`, and any that come up here."""
     feeder, limits, model = problem.feeder, problem.limits, problem if isinstance(problem, Model) else None
     theta, counting, sensing = rows.theta, rows.counting, bool(model and model.sensing)
-    if curves is not None and not 0 < risk <= 0.5:
+    renewing = model.renewing if model else None
+    risk = (renewing.risk if renewing else RISK) if risk is None else risk
+    if (curves is not None or renewing) and not 0 < risk <= 0.5:
         raise InputError(f"The risk is a share above 0 and at most 0.5, such as 0.01 for 1 %; not {risk}.")
     numbers = _LEAST_RUNS * len(theta) * (len(feeder.voltage_names) + 4 * len(feeder.branches))
     require_memory(numbers, f"Judging {len(theta):,} instants", "Take fewer, by --instants.")
+    renewed = (
+        RenewalLoop(model, rows.course, plant, workers.jobs).run(remarks, progress) if model and renewing else None
+    )
     with remarks.listening():
-        opf = OPF.within(feeder, limits)
-        runs = _run_strategies(model, opf, rows, curves, gap, plant, workers, progress)
+        if renewing and risk != renewing.risk:
+            note(f"The curves are renewed for the model's risk of {renewing.risk:g}, and only judged by {risk:g}.")
+        opf, followed = OPF.within(feeder, limits), _to_follow(curves, renewed, feeder, rows.labels)
+        runs = _run_strategies(model, opf, rows, followed, gap, plant, workers, progress)
         if isinstance(run := runs.get("curves"), CurveRun) and (hunting := run.hunting).any():
             warn(describe_hunting(feeder.inverters, hunting.sum(axis=0), hunting.any(axis=1).sum(), len(theta)))
         if sensing:
@@ -206,7 +228,8 @@ def evaluate_rows(
         "statuses": {status: statuses[status] for status in ("estimated", "at_risk") * sensing or known},
         "sensors": model.sensors if model and sensing else None,
         "risk": risk if sensing else None,
-        "curves_risk": None if curves is None else risk,
+        "curves_risk": risk if followed else None,
+        "renewal": renewed.metrics if renewed else None,
         "bare_solver_latency_us": 1e6 * float(np.median(time_bare_solver(opf, some))),
         "warnings": remarks.warnings,
         "notes": remarks.notes,
@@ -217,7 +240,8 @@ def evaluate_rows(
             for name, it in runs.items()
         },
     }
-    return Evaluation(metrics, Traces(feeder, limits, rows.time, runs, q_std, tolerance), broken)
+    traces = Traces(feeder, limits, rows.time, runs, q_std, tolerance, renewed.bands if renewed else None)
+    return Evaluation(metrics, traces, broken)
 
 
 def _judge_model(model: Model | None, runs: dict[str, Run], *, on_plant: bool) -> tuple[dict[str, Any], np.ndarray]:
@@ -260,7 +284,7 @@ def _run_strategies(
     model: Model | None,
     opf: OPF,
     rows: Rows,
-    curves: Curves | None,
+    followed: dict[str, tuple[Curves, np.ndarray]],
     gap: float,
     plant: PathLike | None,
     workers: Workers,
@@ -268,7 +292,6 @@ def _run_strategies(
 ) -> dict[str, Run]:
     feeder, theta, linearized = opf.feeder, rows.theta, LinearizedOPF(opf)
     controller, sender = Controller(opf, gap=gap, prepare_solver=True), Controller(opf, gap=gap)
-    followed = {name: (it, tables_at(it, rows.labels)) for name, it in _with_defaults(curves, feeder).items()}
     harmless = tolerated_at(feeder, opf.limits, theta)
     now, taps = 0, slice(feeder.solar.stop, feeder.solar.stop + len(feeder.settings))
     sent: dict[int, np.ndarray] = {}
@@ -338,13 +361,18 @@ def _run_strategies(
     return runs | {"exact": at_once(exact.values, seconds, STATUSES[exact.status])}
 
 
-def _with_defaults(curves: Curves | None, feeder: Grid) -> dict[str, Curves]:
-    """The curves to judge, and IEEE 1547's defaults unless they are the same."""
+def _to_follow(
+    curves: Curves | None, renewed: Renewed | None, feeder: Grid, labels: list[str]
+) -> dict[str, tuple[Curves, np.ndarray]]:
+    """The curves to judge, and IEEE 1547's defaults unless they are the same; each with its table at every instant."""
+    defaults, only = Curves(on_ratings(STANDARDS["ieee1547"], feeder.rating_kva)[None]), np.zeros(len(labels), int)
+    if renewed:
+        ours = {"curves": (renewed.curves, renewed.tables), "fixed_curves": (renewed.fixed, only)}
+        return ours | {"ieee1547": (defaults, only)}
     if curves is None:
         return {}
-    defaults = Curves(on_ratings(STANDARDS["ieee1547"], feeder.rating_kva)[None])
     same = not curves.of_headroom and np.allclose(curves.points, defaults.points, rtol=1e-9, atol=0)
-    return {"curves": curves} | ({} if same else {"ieee1547": defaults})
+    return {"curves": (curves, tables_at(curves, labels))} | ({} if same else {"ieee1547": (defaults, only)})
 
 
 def _blind(strategy: Strategy, probe: Probe) -> Strategy:

@@ -31,10 +31,10 @@ def curtailed(metrics: dict[str, Any], strategy: str) -> list[Loss]:
 
 
 def write_lost_solar(path: PathLike, metrics: dict[str, Any]) -> None:
-    """A row for each inverter: its solar, and what any curves, the default ones and the controller leave unused."""
+    """A row for each inverter: its solar, and what each kind of curves and the controller leave unused."""
     solar = metrics["solar_kwh_by_inverter"]
     columns = {"solar_kwh": list(solar.values())}
-    for name in (it for it in ("curves", "ieee1547", "controller") if it in metrics["strategies"]):
+    for name in (it for it in ("curves", "fixed_curves", "ieee1547", "controller") if it in metrics["strategies"]):
         columns[f"{name}_lost_kwh"] = [it.kwh for it in losses(metrics, name)]
         columns[f"{name}_lost_percent"] = [it.percent for it in losses(metrics, name)]
     with write_results(path, ["inverter", *columns], digits=8) as writer:

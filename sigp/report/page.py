@@ -45,6 +45,8 @@ def render_page(metrics: dict[str, Any], traces: Traces) -> str:
         "over_time": partial(plots.plot_over_time, traces),
         "profile": partial(plots.plot_voltage_profile, traces, next(iter(rows.values()))),
     }
+    if traces.bands is not None:
+        drawn["forecasts"] = partial(plots.plot_forecasts, traces, traces.bands)
     ranks = plots.telling_inverters(traces) if "model" in traces.runs else {}
     if ranks:
         drawn["setpoints"] = partial(plots.plot_setpoints, traces)
@@ -75,7 +77,11 @@ def _of_curves(metrics: dict[str, Any], traces: Traces) -> tuple[dict[str, Plot]
     if run is None or not np.isfinite(run.readings).any():
         return {}, {}
     spans = spans_in_use(run.readings, run.tables)
-    lost = {name: np.array([it.percent for it in losses(metrics, name)]) for name in traces.followed}
+    lost = {
+        name: np.array([it.percent for it in losses(metrics, name)])
+        for name in traces.followed
+        if name != "fixed_curves"
+    }
     drawn: dict[str, Plot] = {"curves": partial(plot_curves, traces, spans)}
     if any(curtailed(metrics, name) for name in lost):
         drawn["lost_solar"] = partial(plot_lost_solar, lost)

@@ -20,6 +20,7 @@ from matplotlib.ticker import MaxNLocator
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow
+from sigp.report.forecasts import TOTALS, totals_kw
 from sigp.report.metrics import CurveRun, Run
 
 
@@ -35,6 +36,7 @@ STRATEGIES = {
     "full_knowledge": Style("Controller with every load known", "#56B4E9"),
     "late": Style("Controller, late", "#8C510A"),
     "curves": Style("Curves", "#7B3294"),
+    "fixed_curves": Style("Fixed curves", "#DDAA33"),
     "ieee1547": Style("IEEE 1547 defaults", "#1B7837"),
     "model": Style("Model alone", "#D55E00"),
     "exact": Style("Exact OPF", "#000000"),
@@ -48,7 +50,7 @@ _FEW_INSTANTS = 12
 
 @dataclass(frozen=True)
 class Traces:
-    """What the pictures are drawn from."""
+    """What the pictures are drawn from. `bands` are those of the forecasts, where curves are renewed."""
 
     feeder: Grid
     limits: Limits
@@ -56,6 +58,7 @@ class Traces:
     runs: dict[str, Run]
     q_std: np.ndarray
     tolerance: float
+    bands: np.ndarray | None = None
 
     @property
     def compared(self) -> tuple[str, ...]:
@@ -66,7 +69,7 @@ class Traces:
 
     @property
     def followed(self) -> dict[str, CurveRun]:
-        """The curves that are judged, and then any default ones."""
+        """The curves that are judged, and then any fixed and default ones."""
         return {name: it for name, it in self.runs.items() if isinstance(it, CurveRun)}
 
 
@@ -89,6 +92,20 @@ def plot_over_time(traces: Traces, width: float = WIDE) -> Figure:
             _trace(axes, place, measure(traces.runs[name].flow), name)
         _draw_limits(axes, bounds)
         finish(axes, title)
+    add_legend(figure, width)
+    return figure
+
+
+def plot_forecasts(traces: Traces, bands: np.ndarray, width: float = WIDE) -> Figure:
+    """The total sun and the total load, over the band that was forecast for each one's period."""
+    figure, came = Figure((width, 5.2), layout="constrained"), totals_kw(traces.feeder, traces.runs["curves"].theta)
+    for n, axes in enumerate(figure.subplots(len(TOTALS), sharex=True)):
+        place, colour = _time_axis(axes, traces.time, width), STRATEGIES["curves"].colour
+        axes.fill_between(place, *bands[..., n].T, step="mid", color=colour, alpha=0.3, lw=0, label="90 % forecast")
+        axes.plot(
+            place, came[:, n], "." * (len(place) <= _FEW_INSTANTS) + "-", color="black", lw=0.8, label="What came"
+        )
+        finish(axes, f"Total {TOTALS[n]} (kW)")
     add_legend(figure, width)
     return figure
 

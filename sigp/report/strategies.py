@@ -1,7 +1,7 @@
 """Running a strategy over the instants: on sigp's own model of the feeder, or on a circuit in OpenDSS."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import fields
 from typing import Any
 
@@ -50,7 +50,27 @@ def run_on_plant(
     strategy_on: Callable[[Probe], Strategy],
     theta: Iterable[np.ndarray],
 ) -> Run:
-    """Judge in OpenDSS, instant after instant, with the script's regulators live.
+    """Judge in OpenDSS, instant after instant, with the script's regulators live."""
+    rounds = rounds_on_plant(script, feeder, limits, strategy_on, theta)
+    rows, setpoints_by_row, flows, times, statuses, harmless_by_row = zip(*rounds, strict=True)
+    return Run(
+        np.array(rows),
+        np.array(setpoints_by_row),
+        stacked(flows),
+        np.array(times),
+        np.array(statuses),
+        np.array(harmless_by_row),
+    )
+
+
+def rounds_on_plant(
+    script: PathLike,
+    feeder: Grid,
+    limits: Limits,
+    strategy_on: Callable[[Probe], Strategy],
+    theta: Iterable[np.ndarray],
+) -> Generator[tuple[np.ndarray, np.ndarray, PowerFlow, float, str, np.ndarray], None, None]:
+    """The fields of a `Run`, an instant at a time.
 
     The strategy reads the taps as they stand. If its setpoints make them move, it reads them and answers again.
     """
@@ -58,7 +78,7 @@ def run_on_plant(
 
     if not isinstance(feeder, Circuit):
         raise InputError("A plant judges a circuit. Train the model with --phases (in Python, phases=True).")
-    rounds, settings, last = [], slice(feeder.solar.stop, feeder.solar.stop + len(feeder.settings)), None
+    settings, last = slice(feeder.solar.stop, feeder.solar.stop + len(feeder.settings)), None
     with open_plant(script, feeder) as plant:
         strategy = strategy_on(lambda row, setpoints: plant.solve(row, setpoints, settle=False)[0])
         for row in theta:
@@ -73,16 +93,7 @@ def run_on_plant(
                     break
             harmless = tolerated(limits, plant.solve(read, switched_off(feeder, read), settle=False)[0])
             flow = flow if answered else power_flow(feeder, read, setpoints)
-            rounds.append((read, setpoints, flow, seconds, status, harmless))
-    rows, setpoints_by_row, flows, times, statuses, harmless_by_row = zip(*rounds, strict=True)
-    return Run(
-        np.array(rows),
-        np.array(setpoints_by_row),
-        stacked(flows),
-        np.array(times),
-        np.array(statuses),
-        np.array(harmless_by_row),
-    )
+            yield read, setpoints, flow, seconds, status, harmless
 
 
 def stacked(flows: Iterable[PowerFlow]) -> PowerFlow:

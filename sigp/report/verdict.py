@@ -7,7 +7,7 @@ from sigp.report.wording import amount, percent
 
 Grade = Literal["good", "fair", "bad"]
 
-COMPARED = ("curves", "ieee1547", "late", "no_control", "controller")  # where curves are judged, in this order
+COMPARED = ("curves", "fixed_curves", "ieee1547", "late", "no_control", "controller")  # where curves are judged
 
 
 class Verdict(NamedTuple):
@@ -46,10 +46,11 @@ def _of_curves(metrics: dict[str, Any]) -> Verdict:
     over, hunting, unsolved = ours["over_by_solar_percent"], ours["hunting_percent"], ours["minutes_over"]["no_flow"]
     anyway = ours["over_limit_percent"] - over
     instants = f"{metrics['instants']:,} instant{'s' * (metrics['instants'] != 1)}"
+    curves = "The renewed curves" if metrics["renewal"] else "The curves"
     if over:
-        headline = f"The curves break a limit at {percent(over)} of {instants}, where the risk allows {percent(risk)}."
+        headline = f"{curves} break a limit at {percent(over)} of {instants}, where the risk allows {percent(risk)}."
     else:
-        headline = f"The curves {'do no harm' if anyway else 'meet every limit'} through {instants}."
+        headline = f"{curves} {'do no harm' if anyway else 'meet every limit'} through {instants}."
     headline += f" Real inverters would hunt at {percent(hunting)} of them." * bool(hunting)
     headline += " At some, the feeder has no power flow." * bool(unsolved)
     details = [
@@ -57,10 +58,19 @@ def _of_curves(metrics: dict[str, Any]) -> Verdict:
         _cost(ours),
         _worst_hit(metrics),
         "No inverter hunts." * (not hunting),
+        _of_fixed(metrics["strategies"].get("fixed_curves")),
         _of_defaults(metrics["strategies"].get("ieee1547")),
     ]
     grade: Grade = "bad" if over > 2 * risk or hunting or unsolved else "fair" if over > risk or anyway else "good"
     return Verdict(grade, headline, " ".join(filter(None, details)))
+
+
+def _of_fixed(figures: dict[str, Any] | None) -> str:
+    if figures is None:
+        return ""
+    over, extra = percent(figures["over_by_solar_percent"]), figures["extra_import_percent"]
+    cost = "" if extra is None else f", and the extra import is {percent(extra)} of the losses"
+    return f"Under the fixed curves, solar breaks a limit at {over} of the instants{cost}."
 
 
 def _of_defaults(figures: dict[str, Any] | None) -> str:

@@ -2,7 +2,8 @@
 
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from contextlib import nullcontext
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -104,14 +105,17 @@ def _filled(instants: Instants, interpolated: np.ndarray) -> Instants:
 
 
 def pick_rows(
-    blocks: Iterable[Instants], choose: Callable[[int], np.ndarray], labels: list[str] | None = None
+    blocks: Iterable[Instants],
+    choose: Callable[[int], np.ndarray],
+    labels: list[str] | None = None,
+    kept: IO[bytes] | None = None,
 ) -> tuple[Instants, int]:
     """The rows that `choose` names once it is told how many there are, and that number. The rest wait on disk.
 
-    An empty list as `labels` gets those of all rows.
+    An empty list as `labels` gets those of all rows, and an empty file as `kept` their numbers.
     """
     time = [] if labels is None else labels
-    with tempfile.TemporaryFile() as spool:
+    with nullcontext(kept) if kept else tempfile.TemporaryFile() as spool:
         for block in blocks:
             time += block.time
             width = block.values.shape[1]
@@ -120,5 +124,12 @@ def pick_rows(
         values = np.empty((len(rows), width))
         for row, into in zip(rows, values, strict=True):
             spool.seek(int(row) * into.nbytes)
-            spool.readinto(into.data)
+            into[:] = np.frombuffer(spool.read(into.nbytes))
     return Instants([time[row] for row in rows], values), len(time)
+
+
+def kept_rows(kept: IO[bytes], width: int) -> Iterator[np.ndarray]:
+    """Those that `pick_rows` left in a file, one at a time."""
+    kept.seek(0)
+    while row := kept.read(8 * width):
+        yield np.frombuffer(row).copy()
