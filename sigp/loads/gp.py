@@ -102,9 +102,9 @@ class TrendGP(LoadGP):
 
     @property
     def kernel(self) -> np.ndarray:
-        """As `tracking.Tracker` takes it."""
-        slow = float(self.slow.outputscale), float(self.slow.base_kernel.lengthscale)
-        return np.array([*self.memory, *slow, float(self.mean_module.constant)])
+        """The variances of the two processes, their memories, the white noise and the mean."""
+        fast, variance, minutes = self.memory, float(self.slow.outputscale), float(self.slow.base_kernel.lengthscale)
+        return np.array([fast.variance, variance, fast.minutes, minutes, fast.white, float(self.mean_module.constant)])
 
 
 def _positive() -> Positive:

@@ -10,7 +10,7 @@ import numpy as np
 from sigp.grid.grid import Grid
 from sigp.loads.impedance import Weakness
 from sigp.loads.posterior import Filter, Posterior
-from sigp.loads.prior import SLOTS
+from sigp.loads.prior import POWER_FACTOR_STD, SLOTS
 from sigp.loads.sensing import Sensing
 from sigp.loads.slopes import find_slopes
 from sigp.loads.telemetry import Readings, Repeats, Telemetry
@@ -22,6 +22,7 @@ _FAR = 0.15  # of the mean level: after a longer move of the estimate, the flow 
 _MOST_FLOWS = 4
 # An inverter that does not report may curtail or not, and may give or take reactive power.
 _OUTPUT_MEAN, _OUTPUT_STD, _REACTIVE_STD = 0.75, 0.35, 0.25
+_UNSEEN = 0.3  # of a sensor's noise: a change that reads as less is not seen
 _NONE_UNKNOWN = b"", b""
 
 
@@ -90,13 +91,12 @@ class Observer:
         held = output * np.tile(silent, 2) if silent is not self._everyone and silent.any() else None
         return Belief(theta, held, silent, left_out, state, posterior)
 
-    def sight(self, belief: Belief) -> np.ndarray:
-        """From a change of the loads to that of the state, by the sensors that this belief used and with no memory."""
-        state, used = belief.filter, abs(belief.posterior.gain).sum(axis=0) > 0
-        level, spread = belief.posterior.scale**2, np.sqrt(belief.posterior.covariance.diagonal())
-        unknown_std = spread[len(spread) - len(state.unknown) :]
-        gain = state.condition(used, level, self._prior.level_std[-1], np.inf, unknown_std).gain
-        return gain @ self._slopes.sensed[:, : len(self._mean)]
+    def projection(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two factors of the map from a change of the loads to the likeliest one that the sensors read alike."""
+        prior, sensed = self._prior, self._slopes.sensed[:, : len(self._mean)] / self._sensing.sensors.std[:, None]
+        shared = prior.shared * [prior.level_std[-1], POWER_FACTOR_STD]
+        cross = shared @ (sensed @ shared).T + prior.root @ (sensed @ prior.root).T
+        return sensed.T, np.linalg.solve(sensed @ cross + _UNSEEN**2 * np.eye(len(sensed)), cross.T)
 
     def _estimate(
         self,

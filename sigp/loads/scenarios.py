@@ -26,6 +26,7 @@ from sigp.opf.batch import Progress
 _STAGE = "Learning the conditions"
 _AT_ONCE = 200_000  # entries, so that a draw's temporaries stay in the cache
 _NEAR_MINUTES = 60.0  # over which a gap takes its neighbour's value
+_LOW_SUN = 0.6  # of noon's
 _OWN_STD = 0.1  # between days, of the logarithm of one load's or generator's power
 
 
@@ -76,12 +77,18 @@ class ConditionsPrior:
         return self._draw_from(rng.integers(len(self.rows), size=count), rng)
 
     def draw_at(self, minutes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """An instant at each of these times of day. One that the history lacks takes from its nearest hour."""
+        """An instant at each of these times of day. One that the history lacks takes from its nearest hour.
+
+        If the sun is low in that hour, it is taken to be dusk or dawn, and the sun fades beyond it.
+        """
         if not self.dated or not len(minutes) or np.isnan(minutes).any():
             return self.draw(len(minutes), rng)
         apart = abs((self.minutes - minutes.mean() + 720) % 1440 - 720)
         reach = max(np.ptp(minutes) / 2, apart.min() + _NEAR_MINUTES / 2)
-        return self._draw_from(rng.choice(np.flatnonzero(apart <= reach), len(minutes)), rng)
+        theta = self._draw_from(rng.choice(np.flatnonzero(apart <= reach), len(minutes)), rng)
+        if self.clear_sky[slot_of(self.minutes[apart.argmin()])] < _LOW_SUN * self.clear_sky.max():
+            theta[:, self._solar] *= np.clip(2 - apart.min() / _NEAR_MINUTES, 0, 1)
+        return theta
 
     def thinned(self, count: int) -> "ConditionsPrior":
         """With at most so many rows, spread evenly over the times of day, and fit for `draw` and `draw_at` alone."""

@@ -42,7 +42,7 @@ class Telemetry:
     def read(self, readings: Readings) -> tuple[np.ndarray, float, dict[str, str]]:
         """The values of `names`; the time in minutes; and if a time is given but of no use, why it is left out."""
         if not isinstance(readings, dict):
-            readings = _as_dict(readings)
+            readings = as_dict(readings)
         try:
             self._pack((values := np.empty(len(self.names))).data, 0, *self._all(readings))
         except (KeyError, struct.error):
@@ -85,7 +85,7 @@ def as_moment(time: Any) -> datetime | None:
         return read_moment(str(time))
 
 
-def _as_dict(readings: Readings) -> dict[str, Any]:
+def as_dict(readings: Readings) -> dict[str, Any]:
     if isinstance(readings, Mapping):
         return dict(readings)
     if not is_series(readings):
