@@ -12,7 +12,7 @@ from typer import Argument, Option
 from sigp.cli.outputs import check_outputs
 from sigp.control.decision import RISK
 from sigp.errors import InputError
-from sigp.support.choices import Fill, Solver
+from sigp.support.choices import Fill, Regulators, Solver
 
 if TYPE_CHECKING:
     from sigp.formats.series.conditions import Stream
@@ -48,6 +48,10 @@ CurvesOption = Annotated[
         metavar="CURVES",
         help="What the inverters follow: a table, ieee1547, as4777, or source for the script's own InvControl.",
     ),
+]
+RegulatorsOption = Annotated[
+    Regulators,
+    Option(help="A circuit's taps and capacitors: fixed as given, live under their own controls, or set by sigp."),
 ]
 Gap = Annotated[float, Option(help="The gap that a certificate allows, in percent of the losses.")]
 Risk = Annotated[

@@ -13,6 +13,7 @@ import numpy as np
 
 from sigp.errors import InputError, name_some
 from sigp.grid.capability import LIMIT_COLUMNS, Capability
+from sigp.grid.controls import CapacitorControl, Control, Regulator, is_sound
 from sigp.grid.devices import Curve, Device, Piece, PVSystem
 from sigp.grid.elements import Bus, Element, Outlet, Setting, bus_of, is_ground
 from sigp.grid.grid import GENERATION, Drawing, Grid, Inverters, Loads, Voltages
@@ -38,6 +39,9 @@ class Circuit(Grid):
         pv_systems: The inverters.
         max_export_kw: The most that may flow back into the source.
         max_export_overrules: Whether that holds in place of the OPF's cap, and not beside it.
+        controls: The regulators and capacitor controls, which act where they are asked to be live.
+        controls_off: Whether the source has them all switched off.
+        unmodelled: What the source says of its controls and `controls` do not follow, each as "name: what".
         extra_conditions: See `with_conditions`.
         script: The path of the OpenDSS script that it was read from, if any. Files do not keep it.
     """
@@ -54,12 +58,16 @@ class Circuit(Grid):
     pv_systems: tuple[PVSystem, ...] = ()
     max_export_kw: float = inf
     max_export_overrules: bool = False
+    controls: tuple[Control, ...] = ()
+    controls_off: bool = False
+    unmodelled: tuple[str, ...] = ()
     extra_conditions: tuple[str, ...] = ()
     script: str = ""
 
     def __post_init__(self) -> None:
         _check_names(self)
         _check_numbers(self)
+        _check_controls(self)
 
     @cached_property
     def bus(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -146,6 +154,14 @@ class Circuit(Grid):
         given = [it.setting for it in self.elements if it.setting is not None]
         return {it.name: it.value for it in sorted(given, key=lambda it: not it.name.startswith("tap"))}
 
+    @cached_property
+    def positions(self) -> dict[str, np.ndarray]:
+        """The values, rising, of each setting that can be moved under load: regulators, tap changers and capacitors."""
+        found: dict[str, Any] = {name: (0.0, 1.0) for name in self.settings if name.startswith("on:")}
+        found |= {it.setting.name: it.setting.positions for it in self.elements if it.setting and it.setting.positions}
+        found |= {it.setting: it.positions for it in self.controls}
+        return {name: np.array(found[name]) for name in self.settings if name in found}
+
     @property
     def source_phases(self) -> tuple[str, ...]:
         return tuple(it for it in "123" if any(node.endswith(f".{it}") for node in self.source.nodes))
@@ -210,6 +226,8 @@ class Circuit(Grid):
             "loads": lambda it: Device(**_device(it)),
             "generators": lambda it: Device(**_device(it)),
             "pv_systems": lambda it: PVSystem(**_device(it)),
+            "controls": _control,
+            "unmodelled": str,
         }
         try:
             parts: Any = {name: tuple(map(readers[name], it)) if name in readers else it for name, it in plain.items()}
@@ -276,6 +294,20 @@ def _check_numbers(circuit: Circuit) -> None:
             raise InputError(f'"{device.name}": the pieces of its voltage law must rise, and the last have no end.')
 
 
+def _check_controls(circuit: Circuit) -> None:
+    if not circuit.controls:
+        return
+    known, sizes = set(circuit.nodes), {it.name: len(it.nodes) for it in (circuit.source, *circuit.elements)}
+    for it in circuit.controls:
+        ports = (*it.ports, *(it.limit_ports if isinstance(it, Regulator) else ()))
+        at_nodes = all(node in known or is_ground(node) for port in ports for node in port)
+        at_conductors = all(0 <= n < sizes.get(it.element, 0) for n in it.conductors)
+        if not (it.setting in circuit.settings and at_nodes and at_conductors):
+            raise InputError(f'the control "{it.name}" reads or moves something that the circuit does not have.')
+        if not is_sound(it):
+            raise InputError(f'the control "{it.name}" needs rising positions, ratios above 0, and something to read.')
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         if np.iscomplexobj(value):
@@ -316,8 +348,16 @@ def _element(plain: dict[str, Any]) -> Element:
     parts: dict[str, Any] = {name: _array(plain[name]) for name in ("admittance", "max_a", "emf") if name in plain}
     if setting := plain.get("setting"):
         terms = {int(power): _array(term) for power, term in setting["terms"].items()}
-        parts["setting"] = Setting(setting["name"], float(setting["value"]), terms)
+        positions = tuple(map(float, setting.get("positions", ())))
+        parts["setting"] = Setting(setting["name"], float(setting["value"]), terms, positions)
     return Element(**{**plain, **parts, "terminals": tuple(map(tuple, plain["terminals"]))})
+
+
+def _control(plain: dict[str, Any]) -> Control:
+    parts: dict[str, Any] = {"positions": _array(plain["positions"])}
+    parts |= {name: tuple((a, b) for a, b in plain[name]) for name in ("ports", "limit_ports") if name in plain}
+    parts["conductors"] = tuple(map(int, plain.get("conductors", ())))
+    return (Regulator if plain["setting"].startswith("tap:") else CapacitorControl)(**{**plain, **parts})
 
 
 def _device(plain: dict[str, Any]) -> dict[str, Any]:

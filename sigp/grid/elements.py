@@ -44,11 +44,13 @@ class Setting(NamedTuple):
         name: "tap:<transformer>" or "on:<capacitor>".
         value: The circuit's own x.
         terms: Matrices by their power k: -1 and -2 for a tap, 1 for a switch.
+        positions: The values that x can be moved to under load, rising, where the source states them.
     """
 
     name: str
     value: float
     terms: Mapping[int, np.ndarray]
+    positions: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

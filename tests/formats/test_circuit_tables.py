@@ -164,7 +164,7 @@ def test_a_circuit_is_read_back_whole_without_opendss(circuit, tmp_path, monkeyp
     ("damage", "message"),
     [
         (lambda text: text[: len(text) // 2], "cut short"),
-        (lambda text: text.replace('"version":1', '"version":3'), "version 3 is newer"),
+        (lambda text: text.replace('"version":1', '"version":4'), "version 4 is newer"),
         (lambda text: text.replace('"version":1', '"version":"1"'), "no version number"),
         (lambda text: text.replace('"kw":8.0', '"kw":NaN'), "NaN is not a number"),
         (lambda text: text.replace('"peak_kw":10.0', '"peak_kw":null'), r"\['pv_systems'\]\[0\]\['peak_kw'\]"),

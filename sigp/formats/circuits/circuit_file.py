@@ -12,8 +12,9 @@ from sigp.grid.circuit import Circuit
 from sigp.grid.grid import SETTING_RANGES
 from sigp.support.storage import PathLike, replacing
 
-FORMAT, VERSION = "sigp circuit", 2
-_TEXTS = ("name", "node", "reference", "nodes", "terminals", "ports")
+FORMAT, VERSION = "sigp circuit", 3
+_CONTROL_TEXTS = ("setting", "element", "limit_ports", "quantity", "pt_phase", "ct_phase", "unmodelled")
+_TEXTS = ("name", "node", "reference", "nodes", "terminals", "ports", *_CONTROL_TEXTS)
 _UNBOUNDED = ("max_a", "up_to_pu", "v_max_pu")  # where null is infinity
 _MAY_BE_EMPTY = ("outlets", "elements", "loads", "generators", "pv_systems", "active", "reactive", "terms")
 _MARK = re.compile(rf'"format"\s*:\s*"{FORMAT}"')

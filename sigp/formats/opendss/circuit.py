@@ -28,6 +28,7 @@ from sigp.formats.opendss.script.engine import (
     source_emf,
 )
 from sigp.formats.opendss.script.ratings import Ratings, is_closed_switch, voltage_limits
+from sigp.formats.opendss.script.regulators import read_regulation
 from sigp.formats.opendss.script.review import BRANCHES, naming, review_and_solve
 from sigp.formats.opendss.script.settings import with_settings
 from sigp.grid.circuit import Circuit
@@ -96,16 +97,18 @@ def _assemble(dss: Engine, path: Path, volts: Mapping[str, complex], remarks: Re
     _check_dead(unlimited, (*loads, *pv_systems), volts)
     remarks.add("buses with no voltage limit, being dead or the source itself", *unlimited)
     bands = voltage_limits(dss, kv, loads)
+    adjustable = with_settings(dss, elements, remarks)
     return Circuit(
         buses=tuple(it._replace(v_min_pu=bands[it.name][0], v_max_pu=bands[it.name][1]) for it in buses),
         nodes=tuple(sorted(volts, key=lambda node: bus_of(node) != buses[0].name)),
         outlets=outlets,
         source=source,
-        elements=with_settings(dss, elements, remarks),
+        elements=adjustable,
         loads=loads,
         generators=generators,
         pv_systems=pv_systems,
         script=str(path.resolve()),
+        **read_regulation(dss, adjustable, volts),
     )
 
 

@@ -13,6 +13,7 @@ from scipy.sparse import block_diag, coo_array, csr_array, diags_array, eye_arra
 from scipy.sparse.linalg import splu
 
 from sigp.grid.circuit import Circuit
+from sigp.grid.controls import Regulator
 from sigp.grid.elements import bus_of
 from sigp.phases.flow.laws import tabulate_laws
 from sigp.phases.flow.network import DevicePorts, Network, Reduced, Terms, as_terms, incidence, own_admittance
@@ -87,6 +88,7 @@ def _convert(circuit: Circuit) -> Reduced:
     limited = np.isfinite(max_a) | (np.arange(len(max_a)) < at_source)
     together = [renumber[nodes.numbers(node for port in it.ports for node in port)] for it in circuit.pv_systems]
     together += [renumber[nodes.numbers(circuit.source.nodes)], *renumber[pairs]]
+    together += _regulated(circuit, nodes, state)
     position, pattern = order_nodes(len(kept), _linked(state, limited, [admittance, *terms.values()], together))
     order, values = np.argsort(position), np.zeros(pattern.size, dtype=complex)
     values[pattern.places(position[admittance.row], position[admittance.col])] = admittance.data
@@ -141,6 +143,21 @@ def _linked(
     groups = {*_supports(state.gauges), *_supports(amperes[np.flatnonzero(limited)])}
     groups |= {pair for it in matrices for pair in zip(*it.coords, strict=True)}
     return groups | {tuple(n for n in it.tolist() if n < amperes.shape[1]) for it in devices}
+
+
+def _regulated(circuit: Circuit, nodes: _Nodes, state: _State) -> list[np.ndarray]:
+    """For each phase that a regulator reads, the nodes that its reading depends on. The solver may limit it too."""
+    amperes = csr_array(sum((abs(it) for it in state.varying.values()), abs(state.amperes)))
+    starts = np.cumsum([0, *(len(it.nodes) for it in (circuit.source, *circuit.elements))])
+    groups = []
+    for it in circuit.controls:
+        for n, port in enumerate((*it.ports, *it.limit_ports) if isinstance(it, Regulator) else ()):
+            ends = nodes.numbers(port)  # the first gauges are the nodes
+            groups.append(state.gauges[ends[ends < nodes.count]].indices)
+            if n < len(it.conductors):
+                conductor = starts[circuit.branches.index(it.element)] + it.conductors[n]
+                groups[-1] = np.r_[groups[-1], amperes[[conductor]].indices]
+    return groups
 
 
 def _in_order(state: _State, order: np.ndarray, short_circuit: np.ndarray) -> _State:

@@ -107,6 +107,8 @@ class Plant:
         return True
 
     def _run_controls(self) -> None:
+        # A capacitor's dead time ends before the next instant. A whole day leaves the time of day as it is.
+        self._dss.Solution.Hour(self._dss.Solution.Hour() + 24)
         if self._dss.Solution.ControlMode() != CONTROLS_OFF and not converge(self._dss, _SETTLING_TOLERANCES):
             restart(self._dss)
             converge(self._dss, _SETTLING_TOLERANCES)

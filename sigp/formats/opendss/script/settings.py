@@ -30,6 +30,12 @@ class Tap:
         """By a command, since the engine's interface would clip it to MinTap and MaxTap."""
         self.part.edit(f"wdg={self._winding} tap={float(value)!r}")
 
+    def positions(self) -> np.ndarray:
+        """From MinTap to MaxTap."""
+        self.part.edit(f"wdg={self._winding}")
+        low, high, steps = (self.part.number(it) for it in ("mintap", "maxtap", "numtaps"))
+        return np.linspace(low, high, max(int(steps), 0) + 1).round(12)
+
 
 class Bank:
     """The share of a capacitor that is switched on."""
@@ -46,9 +52,13 @@ class Bank:
         """Its steps in service. A control switches it off by opening its terminal."""
         return 0.0 if all(self.part.open_phases()) else round(float(self._shares @ self.part.numbers("states")), 12)
 
+    def positions(self) -> np.ndarray:
+        """With none of its steps on, with one, and so on."""
+        return np.cumsum([0, *self._shares]).round(12)
+
     def set(self, value: float) -> None:
         """Switch on as many steps as come nearest to this share."""
-        count = int(abs(np.cumsum([0, *self._shares]) - value).argmin())
+        count = int(abs(self.positions() - value).argmin())
         self.part.edit(f"states={[int(n < count) for n in range(len(self._shares))]}")
         (self.part.active.Close if count else self.part.active.Open)(1, 0)
 
@@ -56,11 +66,15 @@ class Bank:
 Adjustable = Tap | Bank
 
 
+def tapped_windings(dss: Engine) -> dict[str, int]:
+    """By its transformer's name, the winding that each regulator moves, be its control enabled or not."""
+    controls = (Part(dss, it) for it in dss.Circuit.AllElementNames() if it.lower().startswith("regcontrol."))
+    return {it.text("transformer").rpartition(".")[2]: int(it.number("tapwinding")) for it in controls}
+
+
 def find_adjustables(dss: Engine, *, every_tap: bool = False) -> list[Adjustable]:
     """Each regulator's tap, winding 2's of the other transformers where they are few, and each capacitor."""
-    transformers, regulated = parts(dss, "transformer", "autotrans"), {}
-    for control in (Part(dss, it) for it in dss.Circuit.AllElementNames() if it.lower().startswith("regcontrol.")):
-        regulated[control.text("transformer").rpartition(".")[2]] = int(control.number("tapwinding"))
+    transformers, regulated = parts(dss, "transformer", "autotrans"), tapped_windings(dss)
     items: dict[str, Adjustable] = {}
     for part in transformers:
         by_hand = (every_tap or len(transformers) <= _FEW_TRANSFORMERS) and part.active.NumTerminals() == 2
@@ -78,7 +92,7 @@ def controlled_names(dss: Engine) -> set[str]:
 def with_settings(dss: Engine, elements: Sequence[Element], remarks: Remarks) -> tuple[Element, ...]:
     """Fit each adjustable's terms to the engine's matrices at trial values. This leaves them anywhere."""
     items, by_name = find_adjustables(dss), {it.name: it for it in elements}
-    values = [item.get() for item in items]
+    values, regulated = [item.get() for item in items], tapped_windings(dss)
     tried = [_matrices(dss, items, [it.trials[n % len(it.trials)] for it in items]) for n in range(len(Tap.trials))]
     proofs = [1.0375 if isinstance(it, Tap) else 0.0 for it in items]
     for item, value, proof, at_proof, *at_trials in zip(
@@ -87,7 +101,11 @@ def with_settings(dss: Engine, elements: Sequence[Element], remarks: Remarks) ->
         element, terms = by_name[item.part.name], _fit(item, at_trials)
         if _gives(terms, value, element.admittance) and _gives(terms, proof, at_proof):
             rest = terms.pop(0, np.zeros_like(element.admittance))
-            by_name[element.name] = replace(element, admittance=rest, setting=Setting(item.name, value, terms))
+            under_load = isinstance(item, Bank) or item.part.own_name in regulated
+            setting = Setting(
+                item.name, value, terms, tuple(np.unique(item.positions()).tolist()) if under_load else ()
+            )
+            by_name[element.name] = replace(element, admittance=rest, setting=setting)
         else:
             remarks.add("taps and capacitors that conditions cannot set, frozen as solved", element.name)
     return tuple(by_name.values())
