@@ -33,7 +33,7 @@ _STRETCHES = np.linspace(0, 0.3, 7)
 _OTHER_DAYS = np.array([0.0, 0.05, 0.0, 0.1, 0.1])  # by kind, the further stretch after one day of history
 _COARSE = 0.4  # and after one whose rows are a period apart, which hide the peaks between them
 _CORRELATIONS, _ORIGINS, _DRAWS = np.array([0.0, 0.01, 0.03, 0.08, 0.2, 0.5]), 60, 150
-_USUAL_CORRELATION = np.array([0.03, 0.25, 0.03, 0.0, 0.2])  # by kind; it weighs as a day of history
+_USUAL_CORRELATION = np.array([0.0, 0.25, 0.0, 0.0, 0.2])  # by kind; it weighs as a day of history
 
 
 class Calibrated(NamedTuple):
