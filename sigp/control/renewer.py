@@ -40,7 +40,7 @@ class Renewer:
         if not isinstance(model, Model):
             raise InputError(f"A renewer takes a Model that was trained with `hold`, and not a {type(model).__name__}.")
         self.model, self.outlook, renewing = model, model.new_outlook(), model.require_renewing()
-        self._renewal = Renewal(Trials(model.feeder, model.limits, Workers(jobs).jobs), renewing.fixed)
+        self._renewal = Renewal(Trials(model.feeder, model.limits, Workers(jobs).jobs), renewing.fixed, renewing.risk)
         self._periods, self._rng = Periods(renewing.forecaster.hold_minutes), np.random.default_rng(0)
         self._told: set[tuple[str, str]] = set()
 

@@ -12,12 +12,11 @@ from sigp.tuning.descent import Descent, Schedule
 from sigp.tuning.ranges import P1, Ranges
 from sigp.tuning.trials import Scenarios, Trials
 
-_SCHEDULE = Schedule(24, (0.06, 0.008), (1e-3, 3e-4), in_turn=8, nearest=14, averaged=4)
-_BREACHES, _MOST_SCENARIOS = 4, 4000  # the scenarios that break a limit at the aim
-_SCREENED = 10  # times as many are taken for the nearest, until they have been tried
+_SCHEDULE = Schedule(24, (0.03, 0.004), (1e-3, 3e-4), in_turn=8, nearest=14, averaged=4)
+_BREACHES, _MOST_SCENARIOS = 6, 3000  # the scenarios that break a limit at the risk
+_SCREENED = 6  # times as many are taken for the nearest, until they have been tried
 _FAR_PU = 0.01  # limits that stay this far away without control play no part in that
 _PROBED = 8  # scenarios in which the result is checked for hunting
-_AIM, _PRICE = 1.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +47,21 @@ class Renewing:
 
 
 class Renewal:
-    """Period after period."""
+    """Period after period. Each may use the whole risk, as in many no limit is near."""
 
-    def __init__(self, trials: Trials, fixed: Descent) -> None:
-        self._trials, self._fixed, self._descent = trials, fixed, replace(fixed, margin=0.0, aim=_AIM * fixed.aim)
+    def __init__(self, trials: Trials, fixed: Descent, risk: float) -> None:
+        self._trials, self._fixed, self._descent = trials, fixed, replace(fixed, margin=0.0, aim=risk)
         self._readings = np.ones(len(trials.feeder.inverters))
 
     def renew(self, draw: Callable[[int], np.ndarray], ignorance: float) -> np.ndarray:
         """The points for the period that `draw` has instants of. They are the fixed ones as far as nothing is known."""
         trials, fixed, descent = self._trials, self._fixed, self._descent
-        scenarios = trials.pose(draw(min(round(_BREACHES / fixed.aim), _MOST_SCENARIOS))) if ignorance < 1 else None
+        scenarios = trials.pose(draw(min(round(_BREACHES / descent.aim), _MOST_SCENARIOS))) if ignorance < 1 else None
         if scenarios is None or np.isnan(scenarios.worst).mean() > 0.5:
             descent.shares, descent.ranges = fixed.shares, fixed.ranges
             return trials.points(fixed.shares)
         self._screen(scenarios)
-        descent.price, descent.relief = max(descent.price, _PRICE * fixed.price), max(descent.relief, fixed.relief)
+        descent.price, descent.relief = max(descent.price, fixed.price), max(descent.relief, fixed.relief)
         if fixed.ranges.highest_cap is not None:
             descent.allow_caps(
                 np.maximum(descent.by_curve(trials.sunniest(scenarios, descent.aim)), fixed.shares[:, P1])
