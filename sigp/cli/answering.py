@@ -91,7 +91,7 @@ def decide_conditions(
 ) -> tuple[Iterator[Instants], Decide]:
     """The blocks, and what answers them. A file's keep all workers busy, and standard input comes line by line."""
     blocks = blocks if table.live else regroup(blocks, rows_at_once(controller.feeder, workers))
-    return blocks, lambda block: controller.run_rows(block.values, workers)
+    return blocks, lambda block: controller.run_rows(block.values, workers, block.time)
 
 
 def decide_readings(table: Table, controller: Controller, out: str) -> tuple[Iterator[Instants], Decide]:
@@ -132,7 +132,7 @@ def answer(
     check_live_output(conditions, out)
     statuses: Counter[str] = Counter()
     causes = Causes(feeder, controller.limits, ~np.isin(feeder.inverters, [*controller.out_of_service]))
-    header = ["time", "status", *feeder.setpoint_names, *SUMMARY]
+    header = ["time", "status", *controller.columns]
     with (
         write_results(out, header, times_of=conditions, live=live) as writer,
         progress_bars(shown=not live and out != "-") as show,
@@ -142,7 +142,10 @@ def answer(
             writer.write(numbers, block.time, words := status.tolist())
             statuses.update(words)
             if (infeasible := status == "infeasible").any():
-                causes.add(block.values[infeasible], numbers[infeasible, : -len(SUMMARY)])
+                theta, size = block.values[infeasible], len(feeder.setpoint_names)
+                settings = numbers[infeasible, size + len(SUMMARY) :]
+                theta[:, feeder.solar.stop :][:, : settings.shape[1]] = settings
+                causes.add(theta, numbers[infeasible, :size])
             show("Controlling", statuses.total(), None)
     summarize(statuses)
     tell(INFEASIBLE_BECAUSE, causes.lines())

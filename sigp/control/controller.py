@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from sigp.control.cautious import Cautious
 from sigp.control.decision import GAP, RISK, STATUSES, Decision, explained_later
 from sigp.control.loop import Task
 from sigp.control.many import Crew
+from sigp.control.periods import minutes_or_clock
+from sigp.control.regulators import check_regulators, regulated
 from sigp.errors import InputError, name_some, warn
 from sigp.grid.breaches import NOT_MET
 from sigp.grid.conditions import Conditions, as_array, in_order, taking
@@ -19,10 +21,14 @@ from sigp.loads.telemetry import Readings
 from sigp.opf.batch import Workers
 from sigp.opf.harm import explain_setpoints
 from sigp.opf.opf import OPF
-from sigp.solver.search import INFEASIBLE, SOLVED
+from sigp.solver.search import INFEASIBLE, INVALID, SOLVED
 from sigp.solver.stepping import FIGURES
+from sigp.support.choices import Regulators
 from sigp.support.lazy import is_frame, pd
 from sigp.surrogate.model import Model
+
+if TYPE_CHECKING:
+    from sigp.control.live import Answer
 
 _REMEMBERED = 200  # instants that were only solved; older ones are forgotten, so memory stays flat
 _FLOAT = np.dtype(float)
@@ -40,6 +46,10 @@ class Controller:
         gap: How far a certified answer's import may lie above the optimum's, in percent of the losses.
             One watt is always allowed.
         risk: For `observe`: the chance allowed, at one instant, that any limit is broken. At 0.5 there are no margins.
+        regulators: On a circuit. "fixed": taps and capacitors are as the conditions have them. "live": its own controls
+            move them, and the setpoints foresee that. "set": they are chosen too. With either, only the first instant's
+            count, as the start, and `settings` has them after each. A status is for those taps alone.
+        max_moves: With "set": the most steps of each tap or capacitor in 24 hours. Rows without times are a minute apart.
         out_of_service: See the attribute.
         prepare_solver: Import and compile the fallback solver now, which takes seconds, and not at the
             first instant that needs it.
@@ -48,6 +58,7 @@ class Controller:
         feeder: The model's or the OPF's. The latter's theta grows by any `source_pu` or generators' power that
             labelled conditions give.
         limits: The model's or the OPF's.
+        settings: Unless the regulators are fixed: each tap and capacitor state of the last answer, by name.
     """
 
     def __init__(
@@ -56,6 +67,8 @@ class Controller:
         *,
         gap: float = GAP,
         risk: float = RISK,
+        regulators: Regulators = "fixed",
+        max_moves: int | None = None,
         out_of_service: Iterable[str] = (),
         prepare_solver: bool = False,
     ) -> None:
@@ -69,6 +82,9 @@ class Controller:
             raise InputError("The controller sets inverters only. Pose the OPF with a fixed substation voltage.")
         if isinstance(model, OPF) and model.solver == "cone":
             warn('The controller always takes Newton steps: solver="cone" applies to `OPF.solve` alone.')
+        check_regulators(model.feeder, regulators, max_moves)
+        self._regulators, self._max_moves, self._minutes = regulators, max_moves, 0.0
+        self.settings: dict[str, float] = {}
         self._model, self.feeder, self.limits = model if isinstance(model, Model) else None, model.feeder, model.limits
         self._opf, self._gap, self._prepare_solver = OPF.within(self.feeder, self.limits), gap, prepare_solver
         self._only_solved: deque[np.ndarray] = deque(maxlen=_REMEMBERED)
@@ -79,7 +95,12 @@ class Controller:
         self.out_of_service = out_of_service
 
     def __getstate__(self) -> dict[str, Any]:
-        options = {"gap": self._gap, "out_of_service": self._out_of_service, "prepare_solver": self._prepare_solver}
+        options: dict[str, Any] = {
+            "gap": self._gap,
+            "out_of_service": self._out_of_service,
+            "prepare_solver": self._prepare_solver,
+        }
+        options |= {"regulators": self._regulators, "max_moves": self._max_moves}
         return {"model": self._model or self._opf, "risk": self._risk, **options}
 
     def __setstate__(self, arguments: dict[str, Any]) -> None:
@@ -106,6 +127,7 @@ class Controller:
         in_service = np.array([it not in names for it in known])
         self._out_of_service, self._crew = names, Crew(Task(self._opf, self._gap / 100, in_service))
         self._correct = self._crew.loop.solver.run
+        self._regulated = regulated(self._crew.loop.task, self._regulators, self._max_moves, self.settings)
         if self._cautious:
             self._cautious.serve(self.model, self._crew.loop.task)
         if self._prepare_solver:
@@ -118,6 +140,8 @@ class Controller:
             theta: Loads and available solar, shape (M,).
             start: Setpoints to start from in place of the last answer, shape (2G,).
         """
+        if self._regulated is not None:
+            return self._step_regulated(theta, start)
         if not (
             type(theta) is np.ndarray and theta.shape == self._shape and theta.dtype == _FLOAT and theta.flags.carray
         ):
@@ -144,6 +168,31 @@ class Controller:
             )
         return tuple.__new__(Decision, answer)  # a microsecond sooner than by its constructor
 
+    def _step_regulated(self, conditions: Conditions, start: Conditions | None) -> Decision:
+        if start is not None:
+            raise InputError("A start applies to fixed regulators.")
+        if (row := self._in_order(conditions)).ndim != 1:
+            raise InputError(f"A step takes one instant, of shape ({row.shape[1]},); these have {row.shape}.")
+        setpoints, figures, theta = self._regulate(row, getattr(conditions, "name", None))
+        verdict, corrections, *numbers = figures.tolist()
+        answer = STATUSES[int(verdict)], setpoints, int(corrections), *numbers, NOT_MET * (verdict == INFEASIBLE), None
+        if verdict == INFEASIBLE:
+            return explained_later(
+                answer, partial(explain_setpoints, self.feeder, self.limits, theta, setpoints.copy())
+            )
+        return Decision(*answer)
+
+    def _regulate(self, row: np.ndarray, time: Any) -> "Answer":
+        minutes = minutes_or_clock(time, self._minutes) if time is not None else np.nan
+        self._minutes = minutes if minutes == minutes else self._minutes + 1
+        assert self._regulated is not None
+        answer = self._regulated.decide(row, self._minutes)
+        if answer.figures[0] != INVALID:
+            self.settings.update(
+                zip(self.feeder.settings, answer.theta[self.feeder.solar.stop :].tolist(), strict=False)
+            )
+        return answer
+
     def _in_order(self, conditions: Conditions) -> np.ndarray:
         if self._model is None and (wider := taking(self.feeder, conditions)) is not self.feeder:
             self.__setstate__(self.__getstate__() | {"model": OPF.within(wider, self.limits)})
@@ -157,6 +206,8 @@ class Controller:
                 the sensors were read; on a circuit the taps; the history's `source_pu` and generators' power; and
                 optionally `time`. Any may be missing.
         """
+        if self._regulated is not None:
+            raise InputError("From sensors, the taps are as they are read. Leave the regulators fixed.")
         if self._cautious is None:
             raise InputError("To observe, the controller needs a model that was trained with sensors.")
         return self._cautious.observe(readings)
@@ -170,16 +221,29 @@ class Controller:
 
         Returns:
             The columns of `sigp control`: `status`, the setpoints, `import_kw`, `loss_kw`, `v_min_pu`, `v_max_pu` and
-            `gap_kw`.
+            `gap_kw`; and then the `settings`.
         """
-        status, numbers = self.run_rows(np.atleast_2d(self._in_order(conditions)), workers or Workers())
         index = conditions.index if is_frame(conditions) else None
-        table = pd.DataFrame(numbers, index, [*self.feeder.setpoint_names, *SUMMARY], copy=False)
+        status, numbers = self.run_rows(np.atleast_2d(self._in_order(conditions)), workers or Workers(), index)
+        table = pd.DataFrame(numbers, index, self.columns, copy=False)
         table.insert(0, "status", status)
         return table
 
-    def run_rows(self, theta: np.ndarray, workers: Workers) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def columns(self) -> list[str]:
+        """For sigp's own use: the names of `run`'s numbers."""
+        return [*self.feeder.setpoint_names, *SUMMARY, *(self.feeder.settings if self._regulated else ())]
+
+    def run_rows(self, theta: np.ndarray, workers: Workers, times: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """For sigp's own use: `run`'s statuses and numbers."""
+        if self._regulated is not None:
+            status, numbers = np.empty(len(theta), int), np.full((len(theta), len(self.columns)), np.nan)
+            for n, row in enumerate(theta):
+                setpoints, figures, _ = self._regulate(row, None if times is None else times[n])
+                settings = self.settings.values() if figures[0] != INVALID else ()
+                status[n], found = figures[0], np.r_[setpoints, figures[_SUMMARY_FIGURES], [*settings]]
+                numbers[n, : len(found)] = found
+            return np.array(STATUSES)[status], numbers
         setpoints, figures = self._crew.run(np.ascontiguousarray(theta), workers)
         if not self._out_of_service:
             self._only_solved.extend(it.copy() for it in theta[figures[:, 0] == SOLVED][-_REMEMBERED:])

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 Status = Literal["certified", "verified", "solved", "infeasible", "invalid", "estimated", "at_risk"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 GAP = 0.1  # the default allowance, in percent of the losses
+MOST_MOVES = 20  # the default steps of one tap or capacitor in 24 hours
 RISK = 0.01  # the default chance, at one instant, that a limit is broken
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sigp.control.fallback import Fallback
 from sigp.opf.opf import OPF
-from sigp.solver.stepping import FIGURES
+from sigp.solver.stepping import FIGURES, Solver
 
 
 class Task(NamedTuple):
@@ -20,8 +20,8 @@ class Task(NamedTuple):
 class Loop:
     """Answers instants in their order."""
 
-    def __init__(self, task: Task) -> None:
-        self.task, self.solver = task, task.opf.physics.solver(task.gap_share, task.in_service)
+    def __init__(self, task: Task, solver: Solver | None = None) -> None:
+        self.task, self.solver = task, solver or task.opf.physics.solver(task.gap_share, task.in_service)
         self.fallback = Fallback(task.opf.feeder, task.opf.limits, task.in_service)
 
     def run(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

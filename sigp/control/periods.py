@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from sigp.formats.tables.stamps import read_clock
-from sigp.loads.telemetry import as_moment
+from sigp.loads.telemetry import as_moment, minutes_of
 
 _DAY = 1440.0
 _JITTER = 0.25  # minutes by which a row may miss a period's start, and still be that
@@ -39,10 +39,7 @@ class Periods:
 
     def of_day(self, label: str) -> float:
         """The minutes of a time of day without a date, on the day that is nearest to the last row; or NaN."""
-        if not (clock := read_clock(label.casefold())):
-            return float("nan")
-        minutes = clock[0] / 60
-        return minutes + _DAY * round((self._last.minutes - minutes) / _DAY) if self._last else minutes
+        return _of_day(label, self._last.minutes if self._last else _DAY / 2)
 
     def reach(self, now: Time) -> tuple[list[Time], bool] | None:
         """The periods that began with no row, and whether one begins now. None if the time is not believed."""
@@ -61,3 +58,15 @@ class Periods:
             self._due += self._hold
         self._last = max(self._last, now, key=lambda it: it.minutes)
         return missed, starts
+
+
+def minutes_or_clock(time: object, last: float) -> float:
+    """The minutes of a date and time, or of a time of day that is near the last; or NaN."""
+    minutes = minutes_of(time, zoned=False)
+    return minutes if minutes == minutes else _of_day(str(time), last + _DAY / 2 - 60)
+
+
+def _of_day(label: str, near: float) -> float:
+    if not (clock := read_clock(label.casefold())):
+        return float("nan")
+    return clock[0] / 60 + _DAY * round((near - clock[0] / 60) / _DAY)

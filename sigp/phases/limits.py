@@ -14,6 +14,7 @@ from sigp.numerics.vectors import copy
 from sigp.phases.flow.network import Reduced, Terms, as_terms
 from sigp.phases.flow.sparse import Rows
 from sigp.phases.flow.sweeps import add_terms
+from sigp.phases.relays import Sensed
 from sigp.solver.problem import FULL_CURRENT, Limited
 from sigp.support.compiling import in_place
 from sigp.support.structs import Struct
@@ -60,16 +61,25 @@ class Posed(NamedTuple):
     limited: Limited
 
 
-def pose_limits(circuit: Circuit, reduced: Reduced, limits: Limits, full_current: float = FULL_CURRENT) -> Posed:
-    """Where voltages are the same by construction, as along a dead end, one row stands for them all."""
+def pose_limits(
+    circuit: Circuit, reduced: Reduced, limits: Limits, full_current: float = FULL_CURRENT, bands: Sensed | None = None
+) -> Posed:
+    """Where voltages are the same by construction, as along a dead end, one row stands for them all.
+
+    Any regulators' `bands` are the last of the voltages.
+    """
+    bands = bands or Sensed(csr_array(reduced.gauges[:0]), {}, np.zeros(0), np.zeros(0), ())
     (low, high), network = limits.band(circuit), reduced.network
     limited, rated = np.flatnonzero(circuit.voltages.limited), np.flatnonzero(np.isfinite(reduced.max_a))
     voltages, voltage_row = _distinct(reduced.gauges[limited])
     by_limit, count = diags_array(full_current**0.5 / reduced.max_a[rated]), voltages.shape[0]
-    varying = {key: coo_array(by_limit @ it[rated]) for key, it in reduced.varying.items()}
+    varying = {
+        key: coo_array(vstack([bands.varying.get(key, 0 * bands.rows), by_limit @ it[rated]]))
+        for key, it in reduced.varying.items()
+    }
     export = csr_array(abs(network.source.matrix(len(network.norton))).sum(axis=0)[None])
 
-    currents = csr_array(by_limit @ reduced.amperes[rated])
+    currents = csr_array(vstack([bands.rows, by_limit @ reduced.amperes[rated]]))
     whole, spread = csr_array(vstack([voltages, currents])), sum((abs(it) for it in varying.values()), abs(currents))
     pattern = csr_array(vstack([abs(voltages), spread, export])).sorted_indices()
     keys = pattern.tocoo().row.astype(np.int64) * whole.shape[1] + pattern.indices
@@ -93,13 +103,13 @@ def pose_limits(circuit: Circuit, reduced: Reduced, limits: Limits, full_current
     return Posed(
         gauges,
         Limited(
-            low_pu=low[tightest[1]],
-            high_pu=high[tightest[0]],
-            voltage=tightest,
+            low_pu=np.r_[low[tightest[1]], bands.low],
+            high_pu=np.r_[high[tightest[0]], bands.high],
+            voltage=np.c_[tightest, np.full((2, len(bands.low)), -1)],
             branch=reduced.branch[rated],
             max_a=reduced.max_a[rated],
             export_kw=limits.export_limit_kw(circuit),
-            group=np.r_[_groups(circuit, tightest[0], rated), -1],
+            group=np.r_[np.insert(_groups(circuit, tightest[0], rated), count, -2 - np.arange(len(bands.low))), -1],
             eager=eager,
             stiffest=_STIFFEST,
             base_kva=network.base_kva,

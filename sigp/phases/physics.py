@@ -16,6 +16,7 @@ from sigp.phases.flow.conversion import per_unit
 from sigp.phases.flow.laws import ACTIVE, REACTIVE, values_at
 from sigp.phases.limits import pose_limits
 from sigp.phases.powerflow import solve_flow
+from sigp.phases.relays import Sensed
 from sigp.phases.sensors import Reader
 from sigp.phases.state import build_state
 from sigp.phases.targets import Targets
@@ -32,13 +33,13 @@ _AT_KINK = "Some devices lie at a kink of their voltage law. The derivatives rou
 
 
 class CircuitPhysics:
-    """What `opf.physics.Physics` asks, answered for an unbalanced circuit."""
+    """What `opf.physics.Physics` asks, answered for an unbalanced circuit. `bands` are for `solver` alone."""
 
-    def __init__(self, circuit: Circuit, limits: Limits) -> None:
+    def __init__(self, circuit: Circuit, limits: Limits, bands: Sensed | None = None) -> None:
         if limits.free_substation:
             raise InputError("A circuit's source keeps its voltage: free_substation is for balanced feeders.")
         self._circuit, self._limits, self._reduced = circuit, limits, per_unit(circuit)
-        self._gauges, self._limited = self._posed = pose_limits(circuit, self._reduced, limits)
+        self._gauges, self._limited = self._posed = pose_limits(circuit, self._reduced, limits, bands=bands)
         self._located: dict[tuple[str, ...], Targets] = {}
 
     def solver(self, gap_share: float, in_service: np.ndarray | float, softer: float = 0.0) -> Solver:

@@ -118,6 +118,15 @@ class Solver:
         self.problem.quantities.tightened[:] = self.limited.bounds(margins)
         self._memory.theta[0] = np.nan  # so that even the last instant would get a new answer
 
+    def lift(self, first: int, lifted: np.ndarray) -> None:
+        """Of the quantities from the first on, drop these upper and lower limits, shape (2, n), and hold the others."""
+        stated, tightened = (
+            it.reshape(2, -1) for it in (self.problem.quantities.stated, self.problem.quantities.tightened)
+        )
+        some = slice(first, first + lifted.shape[1])
+        tightened[:, some] = np.where(lifted, np.inf, stated[:, some])
+        self.seen = self.seen  # the last answer may lean on a limit that has gone
+
     def hold(self, setpoints: np.ndarray) -> None:
         """Give the inverters that are out of service this output, in place of zero. The others' must be 0."""
         self.problem.inverters.held[:] = setpoints / self.problem.base_kva

@@ -1,0 +1,39 @@
+"""The choice of what a controller does about taps and capacitors."""
+
+from typing import TYPE_CHECKING, get_args
+
+from sigp.control.decision import MOST_MOVES
+from sigp.control.loop import Task
+from sigp.errors import InputError
+from sigp.grid.grid import Grid
+from sigp.support.choices import Regulators
+
+if TYPE_CHECKING:
+    from sigp.control.live import Live
+    from sigp.control.switching import Switching
+
+
+def check_regulators(feeder: Grid, regulators: Regulators, max_moves: int | None) -> None:
+    """Refuse what would have no effect."""
+    if regulators not in get_args(Regulators):
+        raise InputError(f'The regulators are "fixed", "live" or "set"; not "{regulators}".')
+    if regulators != "fixed" and not feeder.has_phases:
+        raise InputError(f"--regulators {regulators} needs a circuit. Read it with --phases (in Python, phases=True).")
+    if max_moves is not None and (regulators != "set" or max_moves < 0):
+        raise InputError("--max-moves is 0 or more, and applies to --regulators set.")
+
+
+def regulated(
+    task: Task, regulators: Regulators, max_moves: int | None, standing: dict[str, float]
+) -> "Live | Switching | None":
+    """What decides each instant, unless they are fixed. It starts from any `standing` settings."""
+    if regulators == "fixed":
+        return None
+    from sigp.control.live import Live
+    from sigp.control.switching import Switching
+
+    return (
+        Live(task, standing)
+        if regulators == "live"
+        else Switching(task, standing, MOST_MOVES if max_moves is None else max_moves)
+    )
