@@ -136,6 +136,8 @@ def learn_forecast(
         trial = np.array([replay.regress(band, ~held_out) for band in range(within)])
         stretch = replay.stretch(trial, held_out) + _OTHER_DAYS[kind] / np.sqrt(prior.days)
         correlation = replay.correlation(trial, stretch, held_out, columns.size[some])
+        if kind != ROOFS:  # a sample cannot tell a slight one from none, and it would swamp the total of thousands
+            correlation *= len(some) / len(members)
         calibrated.coefficients[kind] = [replay.regress(band, np.ones_like(held_out)) for band in range(bands)]
         calibrated.stretch[kind] = stretch + _COARSE * min(step / hold_minutes, 1) ** 2
         calibrated.correlation[kind] = np.average([correlation, _USUAL_CORRELATION[kind]], weights=[prior.days, 1])
