@@ -8,10 +8,12 @@ import typer
 
 import sigp
 from experiments.benchmarks.tools import CASES, in_fresh_process, memory_mb, show
+from experiments.common import traces
+from experiments.common.judging import LIMITS, read_case
 from experiments.common.labels import optima
 from experiments.common.measures import bare_us, error, latency_us
 from experiments.common.rivals import taylor_step
-from experiments.common.scenarios import random_feeder, reference_case, scenario
+from experiments.common.scenarios import Scenario, curtailment_case, random_feeder, reference_case, scenario
 from experiments.stress import two_days
 
 RUNS = "auto even 27,auto active 27,auto even 7,si-gp even 27,gp even 27,gp even 112"
@@ -69,6 +71,28 @@ def other_days(seed: int, budget: int, step: int) -> dict[str, float]:
     return judged(sigp.train(opf, seen, budget), unseen[::3], optima(opf, unseen[::3]))
 
 
+def bands(case: Scenario, budget: int) -> dict[str, float]:
+    """On the unseen day, and whether `uncertain` and the bands' width pick out the instants with large errors."""
+    model, optimum = sigp.train(case.opf, case.seen, budget), sigp.label(case.opf, case.unseen)
+    theta, best = optimum.theta, optimum.values
+    (mean, std), flagged = model.predict(theta, return_std=True), model.uncertain(theta)
+    miss, width = (np.hsplit(it, 2)[1].sum(axis=1) for it in (abs(mean - best), std))
+    miss, widest = pd.Series(100 * miss / model.feeder.rating_kva.sum()), width > np.quantile(width, 0.75)
+    groups = {"uncertain": flagged, "not uncertain": ~flagged, "the widest quarter": widest, "the rest": ~widest}
+    errors = {f"error, {name} (% of ratings)": miss[it].mean() for name, it in groups.items()}
+    return {**judged(model, theta, best), "uncertain (%)": 100 * flagged.mean(), **errors}
+
+
+def measured_cases(step: int) -> dict[str, Scenario]:
+    """The cases under SIGP_DATA."""
+    cases = {"curtailment": curtailment_case()}
+    for name in LIMITS:
+        _, opf, *days = read_case(name)
+        cases[name] = Scenario(opf, *(it.to_numpy() for it in days))
+    thinned = {name: Scenario(opf, seen[::step], unseen[::step]) for name, (opf, seen, unseen) in cases.items()}
+    return {name: reference_case(name, step) for name in ("light", "heavy")} | thinned
+
+
 def stress_size(method: str) -> dict[str, float]:
     opf, day, _ = scenario("heavy")
     theta, began = np.vstack(two_days(day, 0)[:, ::5]), time.perf_counter()
@@ -88,6 +112,8 @@ def main(
     for name in cases.split(","):
         show(f"Accuracy, {name}", {run: accuracy(name, run, step) for run in runs.split(",")})
     show("Training, labels included", {name: training(name, budget, step) for name in cases.split(",")})
+    if (traces.data_folder() / "cases").is_dir():
+        show("Bands on day 2", {name: bands(it, budget) for name, it in measured_cases(step).items()})
     if stress:
         show("The paper's stress size", {method: in_fresh_process(stress_size, method) for method in stress.split(",")})
     if days:

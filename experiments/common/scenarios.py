@@ -40,6 +40,14 @@ def reference_case(name: str, step: int = 1) -> Scenario:
     return Scenario(sigp.OPF(feeder, limits.v_min, limits.v_max), *days)
 
 
+def curtailment_case() -> Scenario:
+    """`cases/curtailment` under SIGP_DATA: an 85-bus feeder with solar of five times its load."""
+    folder = traces.data_folder() / "cases" / "curtailment"
+    feeder = sigp.read_feeder(folder / "feeder.csv")
+    days = (sigp.read_conditions(folder / f"day{it}.csv", feeder).to_numpy() for it in (1, 2))
+    return Scenario(sigp.OPF(feeder, 0.92, 1.02), *days)
+
+
 def two_parameter_opf() -> tuple[sigp.OPF, np.ndarray]:
     """The 13-bus OPF without capacitors, and the matrix that takes (demand, sun) to theta."""
     table = sigp.read_feeder("ieee13").to_frame().drop(columns="shunt_kvar")

@@ -50,7 +50,7 @@ def kvar_per_kw(feeder: sigp.Feeder) -> np.ndarray:
     return np.tan(np.arccos(np.random.default_rng(0).uniform(0.9, 1, len(feeder.bus) - 1)))
 
 
-def day(feeder: sigp.Feeder, seed: int) -> np.ndarray:
+def day(feeder: sigp.Feeder | sigp.Circuit, seed: int) -> np.ndarray:
     """theta by the minute. A load is 20 homes, and an inverter's sun is 3 traces shifted by up to ten minutes.
 
     Days of even and of odd seeds share no home and no solar trace.
@@ -58,14 +58,19 @@ def day(feeder: sigp.Feeder, seed: int) -> np.ndarray:
     if not is_measured():
         return sigp.synthetic_conditions(feeder, seed=seed).to_numpy()
     rng, homes, suns = np.random.default_rng(seed), _homes()[seed % 2 :: 2], _solar().to_numpy().T[seed % 2 :: 2]
-    load = np.array([rng.choice(homes, 20, replace=False).sum(axis=0) for _ in feeder.bus[1:]]).T
+    loads = feeder.loads if isinstance(feeder, sigp.Circuit) else feeder.bus[1:]
+    load = np.array([rng.choice(homes, 20, replace=False).sum(axis=0) for _ in loads]).T
     sun = np.array(
         [
             sum(np.roll(trace, rng.integers(-10, 11)) for trace in rng.choice(suns, 3, replace=False))
             for _ in feeder.inverters
         ]
     ).T
-    load_kw = load / load.max(axis=0) * feeder.load_kw[1:]
+    load /= load.max(axis=0)
+    if isinstance(feeder, sigp.Circuit):
+        pv_kw, settings = sun / sun.max(axis=0) * feeder.supply.peak_kw, list(feeder.settings.values())
+        return np.hstack([load * feeder.demand.kw, load * feeder.demand.kvar, pv_kw, np.tile(settings, (MINUTES, 1))])
+    load_kw = load * feeder.load_kw[1:]
     return np.hstack([load_kw, load_kw * kvar_per_kw(feeder), sun / sun.max(axis=0) * feeder.rating_kva / OVERSIZING])
 
 

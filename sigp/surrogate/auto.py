@@ -60,6 +60,12 @@ class SetpointPart:
         spread[:, count:], spread[:, self.curtailing] = std[:, :count], std[:, count:]
         return setpoints, spread.clip(_RESOLUTION * self._ratings, self._ratings)
 
+    def left_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each sample's clipped setpoints as the others predict them, and the blend's standard deviations."""
+        setpoints, std = _setpoints(self.blend.x, True, True, *self.fields)
+        clip_rows(setpoints, self.blend.x, self.first_pv, self.capability)
+        return setpoints, std
+
     @cached_property
     def fields(self) -> tuple[Blend, np.ndarray, int, Capability]:
         return self.blend, self.curtailing, self.first_pv, self.capability
@@ -147,8 +153,7 @@ def fit_auto(dataset: Dataset, groups: list[np.ndarray]) -> list[SetpointPart | 
 
 def _calibrate_setpoints(part: SetpointPart) -> None:
     blend, count = part.blend, len(part.capability.rating)
-    setpoints, std = _setpoints(blend.x, True, True, *part.fields)
-    clip_rows(setpoints, blend.x, part.first_pv, part.capability)
+    setpoints, std = part.left_out()
     p, q = np.hsplit(setpoints, 2)
     _calibrate(blend, slice(count), q, std[:, :count])
     if len(part.curtailing):

@@ -15,17 +15,15 @@ from sigp.loads.sensing import Sensing
 from sigp.opf.batch import Progress, Workers
 from sigp.opf.dataset import Dataset, label_rows
 from sigp.opf.opf import OPF
-from sigp.opf.powerflow import within_capability
 from sigp.opf.stored import describe_problem, restore_problem
 from sigp.support.lazy import is_frame, is_series, pd
 from sigp.support.storage import PathLike, read_archive, write_archive
 from sigp.surrogate.auto import SetpointPart
-from sigp.surrogate.bands import widen
+from sigp.surrogate.bands import Bands
 from sigp.surrogate.fitting import fit_predictor, learns_jacobians, samples_of
 from sigp.surrogate.frozen import under
 from sigp.surrogate.novelty import is_unfamiliar
 from sigp.surrogate.predictor import Predictor
-from sigp.surrogate.probe import Probe
 from sigp.surrogate.settings import Settings, check_sample_count
 
 if TYPE_CHECKING:
@@ -158,8 +156,8 @@ class Model:
 
         Args:
             conditions: theta, of shape (M,) or (S, M). A DataFrame or Series gives one back.
-            return_std: Return (mean, std). The default method then runs a power flow, and widens the setpoints'
-                bands where they break a limit or come near one.
+            return_std: Return (mean, std). The default method then runs a power flow, from which the setpoints'
+                bands learn whether a limit is near or broken.
             clip: Keep the setpoints within each inverter's capability.
         """
         theta = as_theta(conditions, self.feeder)
@@ -177,19 +175,15 @@ class Model:
     def _with_bands(self, rows: np.ndarray, clip: bool) -> tuple[np.ndarray, np.ndarray]:
         mean, std = self.predictor.predict(rows, True, clip)
         if self.method == "auto":
-            count = len(self.feeder.setpoint_names)
-            setpoints = within_capability(self.feeder, rows, mean[:, :count].copy())
-            findings = self._probe(rows, setpoints, self._unmet)
-            std[:, :count] = widen(std[:, :count], rows, findings, self.theta, self.feeder.rating_kva)
+            std[:, : len(self.feeder.setpoint_names)] = self.bands(rows)
         return mean, std
 
     @cached_property
-    def _probe(self) -> Probe:
-        return Probe(self.feeder, self.limits, self.theta[0], self.values[0, : len(self.feeder.setpoint_names)])
-
-    @cached_property
-    def _unmet(self) -> np.ndarray:
-        return self._probe.unmet(self.theta, self.values)
+    def bands(self) -> Bands:
+        """For sigp's own use, with the default method."""
+        part, optima = self.predictor.parts[0], self.values[:, : len(self.feeder.setpoint_names)]
+        assert isinstance(part, SetpointPart)
+        return Bands(part, self.feeder, self.limits, np.ascontiguousarray(optima))
 
     @cached_property
     def _columns(self) -> "pd.Index":

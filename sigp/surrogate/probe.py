@@ -15,21 +15,29 @@ from sigp.opf.physics import flow_solver, tangent_at
 from sigp.opf.powerflow import switched_off
 
 _FOCUS = 6  # a repair falls on each setpoint by this power of its effect, so mostly on the inverters next to the limit
-_NEAR_PU = 1e-3  # a voltage this close to its limit may well be on it at the optimum
 _BLOCK_CELLS = 500_000  # voltages times instants at a time, which bounds the scratch memory
 
 
 class Findings(NamedTuple):
-    """About the setpoints of S instants.
+    """About the setpoints of S instants. Without a power flow, all but `shares` are NaN.
 
     Attributes:
-        repair: About how far each setpoint must move to meet the limit that is broken most, in kW or kvar, shape
-            (S, 2G). It is 0 within the limits, and NaN without a power flow.
-        nearness: From 0, if an inverter's voltage is far inside its limits, to 1 on or past them; shape (S, G).
+        move: About how far a setpoint must move to be on the tightest limit, in kW or kvar; negative if that limit
+            holds. Shape (S, 1).
+        shares: Each setpoint's part in that move, from 0 to 1; shape (S, 2G).
+        excess_pu: How far the worst voltage is past its limits; negative within. Shape (S, 1).
+        own_excess_pu: The same for each inverter's own voltages, shape (S, G).
     """
 
-    repair: np.ndarray
-    nearness: np.ndarray
+    move: np.ndarray
+    shares: np.ndarray
+    excess_pu: np.ndarray
+    own_excess_pu: np.ndarray
+
+    @property
+    def repair(self) -> np.ndarray:
+        """How far each setpoint must move to meet the limit that is broken most; 0 within the limits."""
+        return self.move.clip(0) * self.shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +51,17 @@ class Probe:
 
     def __call__(self, theta: np.ndarray, setpoints: np.ndarray, unmet: np.ndarray) -> Findings:
         """The setpoints must be within the inverters' capability. Of the `unmet` limits, only harm counts."""
-        shares, largest = self._effects
-        repair, nearness = np.empty(setpoints.shape), np.empty((len(theta), len(self.feeder.inverters)))
+        (shares_of, largest), voltages = self._effects, len(self.feeder.voltage_names)
+        move, worst = np.empty((2, len(theta), 1))
+        shares, own = np.zeros(setpoints.shape), np.empty((len(theta), len(self.feeder.inverters)))
         for rows in self._blocks(len(theta)):
             excess = self._excess(theta[rows], setpoints[rows], unmet)
-            moves = excess.clip(0) / largest
-            repair[rows] = moves.max(axis=1, keepdims=True)
-            for s in np.flatnonzero(repair[rows, 0] > 0):
-                repair[rows.start + s] *= shares(moves[s].argmax())
-            own = excess[:, self._terminals].max(axis=2).clip(None, 0)
-            nearness[rows] = np.exp(-((own / _NEAR_PU) ** 2))
-        return Findings(repair, nearness)
+            moves = np.divide(excess, largest, out=np.full_like(excess, -np.inf), where=largest > 0)
+            move[rows, 0] = np.where(np.isnan(excess[:, -1]), np.nan, moves.max(axis=1))
+            for s in np.flatnonzero(np.isfinite(move[rows, 0])):
+                shares[rows.start + s] = shares_of(moves[s].argmax())
+            worst[rows, 0], own[rows] = excess[:, :voltages].max(axis=1), excess[:, self._terminals].max(axis=2)
+        return Findings(move, shares, worst, own)
 
     def unmet(self, theta: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The limits that even the solver's setpoints break at some of these samples."""
@@ -85,7 +93,7 @@ class Probe:
 
     @cached_property
     def _effects(self) -> tuple[Callable[[int], np.ndarray], np.ndarray]:
-        """Each setpoint's share in a reading's repair, and the reading's largest slope; infinite if it has none."""
+        """Each setpoint's share in a reading's repair, and the reading's largest slope."""
         from scipy.sparse import eye_array
 
         from sigp.numerics.tangent import Response
@@ -108,7 +116,7 @@ class Probe:
             effects[:count] *= reading >= voltages
             return (effects / effects.max()) ** _FOCUS
 
-        return shares, np.where(largest > 0, largest, np.inf)
+        return shares, largest
 
     def _blocks(self, rows: int) -> list[slice]:
         size = max(_BLOCK_CELLS // len(self.feeder.voltage_names), 1)

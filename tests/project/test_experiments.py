@@ -1,3 +1,4 @@
+import json
 from importlib import import_module
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from experiments.benchmarks import controller, labels, likelihood, models, predi
 from experiments.common import rivals, traces
 from experiments.common.scenarios import scenario
 from tests.feeders import shared
+from tools import fit_bands
 
 SMALL = {"case": "small", "step": 20}
 OURS = {**SMALL, "seeds": 1, "features": 20, "epochs": 5}
@@ -62,6 +64,15 @@ def test_measured_days_follow_the_papers_protocol():
     assert (traces.is_measured(), len(feeder.inverters)) == (True, 17)
     np.testing.assert_allclose(peaks[:118], feeder.load_kw[1:])
     np.testing.assert_allclose(peaks[236:], 0.5 * feeder.load_kw[feeder.inverter_kva > 0])
+
+
+def test_fitting_the_bands_improves_them_and_writes_weights_of_the_stored_shapes(synthetic, tmp_path):
+    trial = fit_bands.trial(scenario("small", step=10), 0)
+    before, after = (fit_bands.fit([trial], steps) for steps in (1, 40))
+    assert fit_bands.loss(trial, after) < 0.5 * fit_bands.loss(trial, before)
+    fit_bands.write(after, tmp_path / "bands.json")
+    new, stored = (json.loads(it.read_text()) for it in (tmp_path / "bands.json", fit_bands.WEIGHTS))
+    assert {name: np.shape(it) for name, it in new.items()} == {name: np.shape(it) for name, it in stored.items()}
 
 
 def test_the_cvxpy_rival_solves_the_same_problem(synthetic):

@@ -141,7 +141,7 @@ def test_accuracy_and_calibration_on_the_measured_days(cases, name, select, most
             miss, std = abs(mean - optimum[new])[:, 85:], std[:, 85:]
             assert covered[0] <= 100 * (miss <= 1.96 * std).mean() <= covered[1]
             assert (miss <= 1.96 * std).mean(axis=0).min() >= 0.8
-            assert std.mean() <= (7 if theta is case.days[0] else 4) * miss.mean()
+            assert std.mean() <= 3 * miss.mean()
 
 
 @pytest.mark.parametrize(
@@ -193,6 +193,30 @@ def test_bands_widen_where_a_limit_binds_that_no_sample_shows():
 
     active = sigp.train(opf, day.theta[free], 12)  # its mixtures reach the limit that no row does
     assert sigp.power_flow(opf.feeder, active.theta, active.values).v_max_pu.max() == pytest.approx(1.03)
+
+
+@pytest.mark.parametrize("seed", [300, 301, 302])
+def test_bands_are_sharp_and_follow_the_error_on_a_feeder_that_they_were_not_fitted_on(seed):
+    opf = sigp.OPF(scenarios.random_feeder(seed, 35, 16), 0.97, 1.03)
+    seen, unseen = (
+        sigp.synthetic_conditions(opf.feeder, seed=seed + it, hours=(7, 20), step_minutes=5) for it in (0, 9)
+    )
+    optimum = sigp.label(opf, unseen)
+    mean, std = sigp.train(opf, seen).predict(optimum.theta, return_std=True)
+    miss, std = abs(mean - optimum.values)[:, 16:], std[:, 16:]
+    covered = (miss <= 1.96 * std).mean(axis=0)
+    assert std.mean() < 3 * miss.mean()
+    assert covered.mean() >= 0.9
+    assert covered.min() >= 0.8
+    narrow, wide = np.array_split(miss.sum(axis=1)[std.sum(axis=1).argsort()], 2)
+    assert wide.mean() > 2 * narrow.mean()
+
+
+def test_an_instants_bands_do_not_depend_on_the_others(model, days, monkeypatch):
+    theta = days[1].to_numpy()
+    together = model.predict(theta, return_std=True)[1]
+    monkeypatch.setattr("sigp.surrogate.bands._BLOCK_CELLS", 1)
+    np.testing.assert_allclose(model.predict(theta, return_std=True)[1], together, rtol=1e-4)
 
 
 def test_the_probe_sizes_the_curtailment_that_a_cap_on_export_needs(opf, days):

@@ -24,6 +24,31 @@ def blend_rows(blend: Blend, x: np.ndarray, with_std: bool, leave_out: bool) -> 
 
 
 @compiled
+def variance_parts(blend: Blend, x: np.ndarray) -> np.ndarray:
+    """Four signs of each output's squared error at each row, shape (4, S, O).
+
+    They are the experts' own variance, their scatter by precision, their scatter by their weight in the mean, and
+    the drift.
+    """
+    parts, mean = np.empty((4, len(x), blend.values.shape[1])), np.empty(blend.values.shape[1])
+    for s in range(len(x)):
+        near, distance, taper = _neighbours(blend, x[s], _NOBODY)
+        steps = _taylor_steps(blend, x[s], near)
+        variance = _expert_variances(blend, near, distance, taper, steps)
+        _weigh(steps, variance, taper, blend.weighing[1], mean)
+        deviation = np.empty(steps.shape)
+        for t in range(len(steps)):
+            for o in range(len(mean)):
+                steps[t, o], deviation[t, o] = (steps[t, o] - mean[o]) ** 2, np.sqrt(variance[t, o])
+        _weigh(variance, variance, taper, 0.0, parts[0, s])
+        _weigh(steps, deviation, taper, 0.0, parts[1, s])
+        _weigh(steps, variance, taper, blend.weighing[1], parts[2, s])
+        for o in range(len(mean)):
+            parts[3, s, o] = blend.drift[o] * distance[0]
+    return parts
+
+
+@compiled
 def _neighbours(blend: Blend, x: np.ndarray, left_out: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The nearest samples, their squared distances, and a taper that lets one leave without a jump."""
     samples, axes, placed = blend.x, blend.axes, blend.placed
