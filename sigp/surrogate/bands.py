@@ -95,8 +95,9 @@ class Bands:
             *_of_limits(findings, scale.mean(axis=1, keepdims=True)),
         )
         active, widened = np.hsplit(np.hypot(std, _OF_REPAIR * repair), 2)
-        # Where many inverters could each mend the limit, they share the move.
-        shared = _OF_REPAIR * repair[:, count:] / findings.shares[:, count:].sum(axis=1, keepdims=True).clip(1)
+        # Inverters that could each mend the limit share the move. If no sample shows how, any one may make all of it.
+        sharing = findings.shares[:, count:].sum(axis=1, keepdims=True).clip(1) if self._binding.any() else 1.0
+        shared = _OF_REPAIR * repair[:, count:] / sharing
         return active, Evidence(np.stack(features, axis=-1), scale, shared if self._may_narrow else widened)
 
     @property
@@ -117,9 +118,13 @@ class Bands:
     def _sample_errors(self) -> list[np.ndarray]:
         """Each q's median error at a sample that is left out: among those where no limit binds, and the others."""
         errors = np.hsplit(abs(self.part.left_out()[0] - self.optima), 2)[1]
+        return [np.median(errors[it] if it.any() else errors, axis=0) for it in (~self._binding, self._binding)]
+
+    @cached_property
+    def _binding(self) -> np.ndarray:
+        """The samples at which a limit binds."""
         move = self._probe(self.part.blend.x, self.optima, self._unmet).move[:, 0]
-        binding = move > -_BINDING * self.feeder.rating_kva.sum()
-        return [np.median(errors[it] if it.any() else errors, axis=0) for it in (~binding, binding)]
+        return move > -_BINDING * self.feeder.rating_kva.sum()
 
     @cached_property
     def _probe(self) -> Probe:
