@@ -49,7 +49,7 @@ class Controller:
         regulators: On a circuit. "fixed": taps and capacitors are as the conditions have them. "live": its own controls
             move them, and the setpoints foresee that. "set": they are chosen too. With either, only the first instant's
             count, as the start, and `settings` has them after each. A status is for those taps alone.
-        max_moves: With "set": the most steps of each tap or capacitor in 24 hours. Rows without times are a minute apart.
+        max_moves: With "set": the most steps of each tap or capacitor in 24 hours. Untimed rows are a minute apart.
         out_of_service: See the attribute.
         prepare_solver: Import and compile the fallback solver now, which takes seconds, and not at the
             first instant that needs it.

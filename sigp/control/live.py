@@ -11,6 +11,7 @@ import numpy as np
 from sigp.control.loop import Loop, Task
 from sigp.grid.breaches import by_kind, find_breaches
 from sigp.grid.circuit import Circuit
+from sigp.grid.controls import Regulator
 from sigp.grid.limits import ALLOWANCE_PU
 from sigp.opf.powerflow import power_flow, uncontrolled
 from sigp.phases.physics import CircuitPhysics
@@ -19,7 +20,9 @@ from sigp.solver.search import INFEASIBLE, INVALID, SOLVED
 
 _MOST_ROUNDS = 4  # of solving at the taps where the last answer left them
 _INSIDE = 2e-4  # of a band's ends, so that another tool's flow stays within them too
-_REST = 10  # rows after which letting the taps move is tried again, if it did not pay
+_REVIEW_MINUTES = 10.0  # between two looks at whether it would pay to let the controls move
+_CLEARLY = 0.02  # of the losses: holding them is not questioned while it saves this much beside no control
+_KEPT = 0.999  # of the solar
 
 
 class Answer(NamedTuple):
@@ -69,7 +72,11 @@ class Live:
         positions = {it.setting: it.positions for it in circuit.controls}
         self._ends = np.array([positions[it][[0, -1]] for it in self._bands.setting]).reshape(-1, 2).T
         self._standing = np.array([standing[circuit.theta_names[m]] for m in self._moved]) if standing else None
-        self._resting, self._lifted = 0, b""
+        self._reviewed, self._lifted = -np.inf, b""
+        # Whether the bands say all that the controls will do.
+        self._exact = all(
+            isinstance(it, Regulator) and len(it.ports) == 1 and not it.z_volts for it in circuit.controls
+        )
 
     def decide(self, row: np.ndarray, minutes: float) -> Answer:
         """Only the first row's own settings count, as the start."""
@@ -79,9 +86,11 @@ class Live:
         answer = self._solve(theta, banded=True)
         if answer.figures[0] == INVALID:
             return answer
-        self._resting -= 1
-        if answer.figures[0] >= INFEASIBLE or not self._stands(answer, theta) or self._may_pay_to_move(answer):
-            answer, self._resting = self._best(answer, theta), _REST
+        stands = answer.figures[0] < INFEASIBLE and (
+            (self._exact and answer.figures[0] < SOLVED) or self._stands(answer)
+        )
+        if not stands or abs(minutes - self._reviewed) >= _REVIEW_MINUTES:
+            answer, self._reviewed = self._best(answer, stands), minutes
         self._standing = answer.theta[self._moved]
         return answer
 
@@ -94,27 +103,33 @@ class Live:
             self._lifted = lifted.tobytes()
         return solve_one(self._loop, theta)
 
-    def _stands(self, answer: Answer, start: np.ndarray) -> bool:
-        return bool((self._flow.settle(start, answer.setpoints) == answer.theta).all())
+    def _stands(self, answer: Answer) -> bool:
+        return bool((self._flow.settle(answer.theta, answer.setpoints) == answer.theta).all())
 
-    def _may_pay_to_move(self, answer: Answer) -> bool:
-        """Whether the setpoints hold a control back from a move that it would make without them."""
-        return self._resting <= 0 and not self._stands(
-            answer._replace(setpoints=self._free(answer.theta)), answer.theta
-        )
+    def _best(self, held: Answer, stands: bool) -> Answer:
+        """Of holding the controls where they are, and of letting them move.
 
-    def _free(self, theta: np.ndarray) -> np.ndarray:
-        return uncontrolled(self._circuit, theta) * self._serving
+        That is first as they would without control; and if limits stay broken or solar is lost, as the OPF drives them.
+        """
+        start, setpoints = held.theta, uncontrolled(self._circuit, held.theta) * self._serving
+        theta, solar = self._flow.settle(start, setpoints), slice(len(self._circuit.inverters))
 
-    def _best(self, held: Answer, start: np.ndarray) -> Answer:
-        """From the taps that no control would give; and only if limits stay broken, with the regulators let go."""
-        free = self._as_it_ends(Answer(self._free(start), held.figures, start * np.nan), start)
-        tried, found = {(start.tobytes(), True)}, [self._as_it_ends(held, start), free]
-        for banded, origin in ((True, found[0]), (True, free), (False, free)):
-            if not banded and min(it.figures[0] for it in found) < INFEASIBLE:
-                break
+        def will_do(answer: Answer) -> bool:
+            return answer.figures[0] < INFEASIBLE and answer.setpoints[solar].sum() >= _KEPT * setpoints[solar].sum()
+
+        if stands and will_do(held) and (theta == start).all():
+            return held
+        free, held = self._judged(setpoints, theta), held if stands else self._as_it_ends(held, start)
+        if (
+            stands
+            and will_do(held)
+            and cost_kw(self._task, held) < cost_kw(self._task, free) - _CLEARLY * held.figures[4]
+        ):
+            return held
+        tried, found = {(start.tobytes(), True)}, [held, free]
+        for banded, origin in ((True, held), (True, free), (False, free)):
             theta = origin.theta
-            for _ in range(_MOST_ROUNDS):
+            for _ in range(_MOST_ROUNDS if banded or not any(map(will_do, found)) else 0):
                 if (theta.tobytes(), banded) in tried:
                     break
                 tried.add((theta.tobytes(), banded))
@@ -126,11 +141,14 @@ class Live:
         return round(shortfall(self._task, answer)), answer.figures[0] >= INFEASIBLE, cost_kw(self._task, answer)
 
     def _as_it_ends(self, answer: Answer, start: np.ndarray) -> Answer:
-        """Where the controls end elsewhere than it assumed, or only a band was out of reach, the flow has the verdict."""
+        """The flow has the verdict if the controls end elsewhere than it assumed, or a band was out of reach."""
         theta = self._flow.settle(start, answer.setpoints)
         if (theta == answer.theta).all() and answer.figures[0] < INFEASIBLE:
             return answer
-        flow = power_flow(self._circuit, theta, answer.setpoints)
+        return self._judged(answer.setpoints, theta)
+
+    def _judged(self, setpoints: np.ndarray, theta: np.ndarray) -> Answer:
+        flow = power_flow(self._circuit, theta, setpoints)
         verdict = INFEASIBLE if find_breaches(self._task.opf.limits, flow).any() else SOLVED
         figures = verdict, 0, np.nan, flow.import_kw, flow.loss_kw, flow.v_min_pu, flow.v_max_pu
-        return Answer(answer.setpoints, np.array(figures), theta)
+        return Answer(setpoints, np.array(figures), theta)

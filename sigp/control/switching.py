@@ -18,7 +18,7 @@ _REVIEW_MINUTES, _RETRY_MINUTES = (
     10.0,
 )  # between searches for a saving, and for limits that the last could not hold
 _FOR_SAVING = 0.7  # of a device's moves; the rest are kept for the limits
-_WORTH = 3e-4  # of the feeder's nominal load: what a step must save, until its device has used many
+_WORTH = 1e-4  # of the feeder's nominal load: what a step must save, until its device has used many
 _MOST_PAIRED = 12  # devices, past which no two are tried against each other
 _CURTAILING = 0.01  # of the load
 
