@@ -48,17 +48,28 @@ class Ipopt:
 
     Buses that only pass current on are left out, and their limits are checked afterwards. If one is broken, its
     bus is taken in for good, and the problem is built and solved again; only that last solve is timed.
+
+    `minimize` and `curtailment` are as for `sigp.OPF`.
     """
 
-    def __init__(self, circuit: sigp.Circuit, v_min: float = 0.95, v_max: float = 1.05, tolerance: float = 1e-6):
-        self.circuit, self.tolerance = circuit, tolerance
+    def __init__(
+        self,
+        circuit: sigp.Circuit,
+        v_min: float = 0.95,
+        v_max: float = 1.05,
+        tolerance: float = 1e-6,
+        *,
+        minimize: str = "import",
+        curtailment: bool = True,
+    ):
+        self.circuit, self.options = circuit, (tolerance, minimize, curtailment)
         self.network = network = nodal.PerUnit(circuit, float(np.mean([it.kva for it in circuit.pv_systems])))
         self.outlets = _Outlets.of(network, v_min, v_max)
         devices = (*circuit.loads, *circuit.generators, *circuit.pv_systems)
         used = [node for it in devices for port in it.ports for node in port]
         used += [node for it in circuit.elements if it.setting is not None for node in it.nodes]
         self.kept = network.buses(network.numbers([*circuit.source.nodes, *used]))
-        self.problem = _Problem(network, self.kept, self.outlets, tolerance)
+        self.problem = _Problem(network, self.kept, self.outlets, *self.options)
 
     def solve(self, theta: np.ndarray, start: np.ndarray | None = None) -> Answer:
         """From these setpoints, or from all of the sun and no reactive power; voltages start at those of no load."""
@@ -68,7 +79,7 @@ class Ipopt:
             if not missing:
                 return answer
             self.kept |= missing
-            self.problem = _Problem(self.network, self.kept, self.outlets, self.tolerance)
+            self.problem = _Problem(self.network, self.kept, self.outlets, *self.options)
 
     def random_start(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Setpoints anywhere within the solar and the ratings."""
@@ -173,7 +184,16 @@ class _Equations:
 class _Problem:
     """The program with the limits of the buses that remain."""
 
-    def __init__(self, network: nodal.PerUnit, kept: set[int], outlets: _Outlets, tolerance: float) -> None:
+    def __init__(
+        self,
+        network: nodal.PerUnit,
+        kept: set[int],
+        outlets: _Outlets,
+        tolerance: float,
+        minimize: str,
+        curtailment: bool,
+    ) -> None:
+        self.curtailment = curtailment
         blocks, self.eliminated = nodal.reduce(network, kept)
         self.network, self.equations = network, _Equations(network, blocks)
         circuit, equations = network.circuit, self.equations
@@ -185,8 +205,12 @@ class _Problem:
         by_slot, balance, matrices = equations.express(unknowns)
         generation = np.array([(it.kw, it.kvar) for it in circuit.generators]).reshape(-1, 2) / network.base_kva
         drawn = ca.vertcat(demand, ca.DM(-generation), -ca.horzcat(p, q))
-        balance = _sum(balance, _device_currents(equations, unknowns, drawn))
+        currents = _device_currents(equations, unknowns, drawn)
+        balance = _sum(balance, currents)
         imported = _imported(equations, unknowns, by_slot)
+        lost = imported - ca.dot(unknowns[0], currents[0]) - ca.dot(unknowns[1], currents[1])
+        self.imported = ca.Function("imported", [ca.vertcat(*unknowns)], [imported])
+        cost = imported if minimize == "import" else lost - ca.sum1(p)
         rows = [
             (ca.vertcat(*balance), 0.0, 0.0),
             _voltage_limits(equations, unknowns, outlets),
@@ -195,7 +219,7 @@ class _Problem:
             (self.inverters.excess(p, q), -np.inf, 0.0),
         ]
         self.low, self.high = (np.concatenate([np.broadcast_to(it[k], it[0].numel()) for it in rows]) for k in (1, 2))
-        program = {"x": ca.vertcat(*unknowns, p, q), "p": ca.vertcat(ca.vec(demand), matrices), "f": imported}
+        program = {"x": ca.vertcat(*unknowns, p, q), "p": ca.vertcat(ca.vec(demand), matrices), "f": cost}
         program["g"] = ca.densify(ca.vertcat(*(it[0] for it in rows)))
         options = {"print_time": False, "calc_lam_p": False, "show_eval_warnings": False}
         self.solver = ca.nlpsol("opf", "ipopt", program, {**options, "ipopt": {**OPTIONS, "tol": tolerance}})
@@ -204,7 +228,7 @@ class _Problem:
         """The answer, and the voltage of every node, with ground's last."""
         circuit, base, equations = self.network.circuit, self.network.base_kva, self.equations
         settings = dict(zip(circuit.settings, theta[circuit.solar.stop :], strict=True))
-        least, most = self.inverters.box(theta[circuit.solar] / base)
+        least, most = self.inverters.box(theta[circuit.solar] / base, self.curtailment)
         top, free = np.split(most, 2)[0], np.full(2 * equations.size, np.inf)
         setpoints = np.r_[top, 0 * top] if start is None else start / base
         # Where the box pins an inverter, its other rows have no interior, which a barrier needs.
@@ -229,7 +253,12 @@ class _Problem:
         voltage = np.zeros(len(equations.place), dtype=complex)
         voltage[equations.nodes] = (real + 1j * imaginary)[: len(equations.nodes)]
         nodal.restore(self.eliminated, voltage)
-        figures = float(found["f"]) * base, seconds, stats["iter_count"], stats["return_status"]
+        figures = (
+            float(self.imported(np.r_[real, imaginary])) * base,
+            seconds,
+            stats["iter_count"],
+            stats["return_status"],
+        )
         return Answer(stats["return_status"] == "Solve_Succeeded", setpoints * base, *figures), voltage
 
 
@@ -252,11 +281,16 @@ class _Inverters(NamedTuple):
     def sloped(self) -> list[int]:
         return np.flatnonzero(np.isfinite(self.slope)).tolist()
 
-    def box(self, solar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def box(self, solar: np.ndarray, curtailment: bool) -> tuple[np.ndarray, np.ndarray]:
         """The least and the largest setpoints."""
         top, reach = np.minimum(solar, self.p_max), np.full(len(solar), np.inf)
         reach[self.sloped] = np.where(self.slope[self.sloped] * top[self.sloped] > 0, np.inf, 0.0)
-        return np.r_[0 * top, np.maximum(self.q_min, -reach)], np.r_[top, np.minimum(self.q_max, reach)]
+        if not curtailment:
+            top = np.minimum(top, self.rating)
+            reach[top == self.rating] = 0.0
+        return np.r_[0 * top if curtailment else top, np.maximum(self.q_min, -reach)], np.r_[
+            top, np.minimum(self.q_max, reach)
+        ]
 
     def excess(self, p: ca.SX, q: ca.SX) -> ca.SX:
         """Over the rating, and over the power factor on each side."""
@@ -265,7 +299,7 @@ class _Inverters(NamedTuple):
 
     def pinned_rows(self, least: np.ndarray, most: np.ndarray) -> np.ndarray:
         no_q = np.split((least == 0) & (most == 0), 2)[1]
-        return np.r_[np.zeros(len(no_q), dtype=bool), no_q[self.sloped].repeat(2)]
+        return np.r_[no_q & np.split(least == most, 2)[0], no_q[self.sloped].repeat(2)]
 
 
 def _device_currents(equations: _Equations, unknowns: Pair, drawn: ca.SX) -> Pair:

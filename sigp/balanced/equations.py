@@ -45,7 +45,8 @@ def tree_solver(
         tie_cost=slope / TIE_COST,
         demand=np.zeros(2 * len(curvature)),
     )
-    return Solver(tree, pose(feeder, limited, curvature, gap_share, in_service, exact=exact), limited, feeder)
+    problem = pose(feeder, limited, curvature, gap_share, in_service, exact=exact, must_run=network.capability.must_run)
+    return Solver(tree, problem, limited, feeder)
 
 
 @equations.set_conditions.answer(Tree)

@@ -11,9 +11,10 @@ from sigp.balanced.limits import Bounds
 from sigp.balanced.network import Network
 from sigp.balanced.optimum import Optimum, Point
 from sigp.grid.feeder import Feeder
-from sigp.solver.problem import ARC, BOTTOM, LOSSES, TIE_COST, TOP, UNDER_CAP
+from sigp.grid.results import Status
+from sigp.solver.problem import ARC, BOTTOM, LOSSES, TIE_COST, TOP, UNDER_CAP, edges_of
 from sigp.solver.search import CERTIFIED, INFEASIBLE, SOLVED
-from sigp.solver.sensitivity import active_limits
+from sigp.solver.sensitivity import active_limits, duals_by_edge
 from sigp.solver.stepping import Solver
 
 if TYPE_CHECKING:  # the search needs neither scipy nor cvxpy
@@ -22,6 +23,7 @@ if TYPE_CHECKING:  # the search needs neither scipy nor cvxpy
 _SEARCH_GAP = 1e-5  # of the losses: so near that the active set is the optimum's
 _PROVEN = 1e-8  # in per unit: a gap that counts as none
 _TOUCHING = 1e-10  # a slack, or a dual, that counts as none
+_PINNED = "Without curtailment, an inverter has no reactive power left here, so the cone program has no derivative."
 
 
 class Exact:
@@ -52,6 +54,19 @@ class Exact:
 
     def solve(self, theta: np.ndarray, *, doubted: bool = False) -> Optimum:
         """theta is in kW and kvar. If the search is `doubted`, the cone program polishes its optimum."""
+        network, fixed_source = self._network, self._bounds.low[0] == self._bounds.high[0]
+        pinned = network.is_pinned(theta)
+        if fixed_source and (pinned or (network.capability.must_run and not self._cone and not doubted)):
+            verdict, _, gap_kw, *_ = self.search.afresh(theta)[1]
+            if verdict == INFEASIBLE:
+                return self._infeasible("")
+            if verdict <= SOLVED and self.search.problem.converged and gap_kw >= 0:
+                status: Status = "optimal" if verdict == CERTIFIED else "recovered"
+                return Optimum(status, point_of(self.search), gap_kw / network.base_kva, searched=True)
+        found = self._solve(theta, doubted)
+        return found._replace(factor=None, note=found.note or _PINNED) if pinned and found.factor else found
+
+    def _solve(self, theta: np.ndarray, doubted: bool) -> Optimum:
         network, per_unit = self._network, self._network.in_per_unit(theta)
         if not self._cone:
             verdict, _, gap_kw, *_ = self.search.afresh(theta)[1]
@@ -99,9 +114,11 @@ def point_of(search: Solver) -> Point:
     """The search's state, in the cone program's terms."""
     problem, tree, inverters = search.problem, search.grid, search.problem.inverters
     network, flow, first = tree.network, tree.flow, inverters.first[:-1]
+    if inverters.shape.must_run:
+        first = np.flatnonzero(edges_of(inverters.shape)[0] == "rating")
     x = np.concatenate([inverters.injection, flow.P[1:], flow.Q[1:], flow.l[1:], flow.v])
 
-    edge, limit = problem.constraints.dual[: problem.constraints.edges], np.zeros(len(problem.quantities.stated))
+    edge, limit = duals_by_edge(problem), np.zeros(len(problem.quantities.stated))
     np.put(limit, *active_limits(problem))
     (upper, lower), buses, by_solar = limit.reshape(2, -1), len(flow.v), inverters.pv <= inverters.shape.p_max
     top, stated = edge[first + TOP], np.ones(len(edge), dtype=bool)

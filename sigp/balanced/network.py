@@ -50,8 +50,11 @@ class Network(Struct):
         return slice(2 * self.loads, 2 * self.loads + len(self.inverter_bus))
 
     def in_per_unit(self, theta: np.ndarray) -> np.ndarray:
-        """One instant as the cone program takes it. That is linear in the source's squared voltage."""
-        return np.where(self._is_source, theta**2, theta / self.base_kva)
+        """One instant as the cone program takes it. That is linear in the source's squared voltage.
+
+        Inverters that must run get no more solar than they can give.
+        """
+        return np.minimum(np.where(self._is_source, theta**2, theta / self.base_kva), self._most)
 
     def from_per_unit(self, theta: np.ndarray) -> np.ndarray:
         """The inverse of `in_per_unit`."""
@@ -59,7 +62,21 @@ class Network(Struct):
 
     def per_unit_slopes(self, theta: np.ndarray) -> np.ndarray:
         """The derivative of `in_per_unit`, entry by entry."""
-        return np.where(self._is_source, 2 * theta, 1 / self.base_kva)
+        return np.where(self._is_source, 2 * theta, (theta / self.base_kva < self._most) / self.base_kva)
+
+    def is_pinned(self, theta: np.ndarray) -> bool:
+        """Whether an inverter that must run is held by more edges than it has setpoints, or by two that are tangent.
+
+        That is so in full sun, and at night with a least power factor. The cone program then has no derivative.
+        """
+        pv, capability = theta[self.solar] / self.base_kva, self.capability
+        return bool(capability.must_run and ((pv >= capability.top) | ((pv == 0) & (capability.slope < np.inf))).any())
+
+    @cached_property
+    def _most(self) -> np.ndarray:
+        most = np.full(self.inputs, np.inf)
+        most[self.solar] = self.capability.top if self.capability.must_run else np.inf
+        return most
 
     @cached_property
     def _is_source(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A feeder's OPF, in the user's units."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -30,7 +31,10 @@ class FeederPhysics:
 
     def __init__(self, feeder: Feeder, limits: Limits, *, cone: bool) -> None:
         self.feeder, self._limits = feeder, limits
-        self.network = per_unit(feeder, metered=limits.export_limit_kw(feeder) < np.inf)
+        network = per_unit(feeder, metered=limits.export_limit_kw(feeder) < np.inf)
+        self.network = replace(network, capability=limits.capability(network.capability))
+        # Loads have a constant power, so the two objectives differ only in whether they count the load itself.
+        self._load_price = float(limits.minimize == "import")
         self.bounds, self._currents = pose_limits(feeder, self.network, limits), line_rows(feeder, self.network)
         self.exact = Exact(feeder, self.network, self.bounds, cone=cone or limits.free_substation)
         self._layout, self._scratch = Layout.of(self.network), empty_flow(self.network)
@@ -55,7 +59,7 @@ class FeederPhysics:
             derivatives = self._derivatives(theta, optimum, located.entry)
         values, slopes = located.read(*optimum.point)
         setpoints = values[:count].copy()
-        clip_to_capability(setpoints, theta[feeder.solar], feeder.supply.capability)
+        clip_to_capability(setpoints, theta[feeder.solar], self._limits.capability(feeder.supply.capability))
         # A target that is a setpoint is that same clipped number.
         values = np.where(located.entry < count, setpoints.take(located.entry, mode="clip"), values)
         if derivatives is not None:
@@ -114,7 +118,9 @@ class FeederPhysics:
     def _locate(self, targets: tuple[str, ...]) -> Targets:
         """Where to find the setpoints, followed by these targets."""
         if targets not in self._located:
-            self._located[targets] = Targets.locate(self.feeder.setpoint_names + targets, self.feeder, self.network)
+            self._located[targets] = Targets.locate(
+                self.feeder.setpoint_names + targets, self.feeder, self.network, self._load_price
+            )
         return self._located[targets]
 
     def _multipliers(self, point: Point) -> dict[str, np.ndarray]:
@@ -122,7 +128,7 @@ class FeederPhysics:
         base, amperes, v = network.base_kva, base_amperes(self.feeder, network.base_kva), point.x[self._layout.v]
         banded = slice(len(bounds.low) - len(raw["v_min"]), len(self.feeder.bus))
         found = {
-            "balance_p": raw["balance_p"][:lines] + 1,
+            "balance_p": raw["balance_p"][:lines] + self._load_price,
             "balance_q": raw["balance_q"][:lines],
             "voltage_drop": raw["voltage_drop"][:lines] * base,
             "v_min": 2 * base * np.sqrt(bounds.low[banded]) * raw["v_min"][: banded.stop - banded.start],

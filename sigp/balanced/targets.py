@@ -19,7 +19,7 @@ class Targets(NamedTuple):
     root: np.ndarray
 
     @classmethod
-    def locate(cls, names: Iterable[str], feeder: Feeder, network: Network) -> "Targets":
+    def locate(cls, names: Iterable[str], feeder: Feeder, network: Network, load_price: float) -> "Targets":
         layout, base_kva, amperes = Layout.of(network), network.base_kva, base_amperes(feeder, network.base_kva)
         inverter = {bus: i for i, bus in enumerate(feeder.inverters)}
         rows = []
@@ -34,7 +34,7 @@ class Targets(NamedTuple):
                     "flow_kw": (layout.P.start + n - 1, base_kva, 0, False),
                     "flow_kvar": (layout.Q.start + n - 1, base_kva, 0, False),
                     "current_a": (layout.l.start + n - 1, amperes[n], 0, True),
-                    "price_p": (layout.size + n - 1, 1, 1, False),  # the objective leaves out the load itself
+                    "price_p": (layout.size + n - 1, 1, load_price, False),  # the duals leave out the load itself
                     "price_q": (layout.size + len(network.order) + n - 1, 1, 0, False),
                 }[kind]
             )

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sigp.cli.messages import INFEASIBLE_BECAUSE, list_broken, say, summarize, tell
-from sigp.cli.options import BandOptions, ConditionsOptions, FeederOptions
+from sigp.cli.messages import infeasible_because, list_broken, say, summarize, tell
+from sigp.cli.options import ConditionsOptions, FeederOptions, ProblemOptions
 from sigp.cli.progress import progress_bars
 from sigp.control.controller import Controller
 from sigp.control.decision import Decision
@@ -39,7 +39,7 @@ Decide = Callable[[Instants], tuple[np.ndarray, np.ndarray]]  # to each row's st
 _READINGS = ("import_kw", "import_kvar", "v_pu", "flow_kw", "flow_kvar", "p_kw", "q_kvar")
 
 
-def open_problem(path: str, band: BandOptions, source: FeederOptions, reading: ConditionsOptions) -> "Model | OPF":
+def open_problem(path: str, band: ProblemOptions, source: FeederOptions, reading: ConditionsOptions) -> "Model | OPF":
     """A model file, or the OPF of any other."""
     if not (path.endswith(".sigp") or is_archive(path)):
         return band.opf(source.read(path, reading))
@@ -53,6 +53,10 @@ def open_problem(path: str, band: BandOptions, source: FeederOptions, reading: C
         raise InputError(f"{path} holds its own limits. {remedy}")
     if source.phases and not model.feeder.has_phases:
         raise InputError(f"{path} holds a balanced feeder, and knows nothing of single phases. {remedy}")
+    if band.minimize not in (None, held.minimize):
+        raise InputError(f"{path} holds its own objective, which is --minimize {held.minimize}. {remedy}")
+    if band.no_curtailment and held.curtailment:
+        raise InputError(f"{path} holds a model that curtails: it was trained without --no-curtailment. {remedy}")
     for name, limit in band.given.items():
         if limit != getattr(held, name):
             raise InputError(f"{path} holds its own limits, with {name} = {getattr(held, name):g}. {remedy}")
@@ -148,7 +152,7 @@ def answer(
                 causes.add(theta, numbers[infeasible, :size])
             show("Controlling", statuses.total(), None)
     summarize(statuses)
-    tell(INFEASIBLE_BECAUSE, causes.lines())
+    tell(infeasible_because(controller.limits), causes.lines())
     list_broken(broken_limits, "controller", causes.tally)
     return statuses.total()
 

@@ -6,12 +6,12 @@ from typer import Argument, Option
 
 from sigp.cli.messages import say
 from sigp.cli.options import (
-    BandOptions,
     BrokenLimits,
     ConditionsOptions,
     FeederOptions,
     Gap,
     Out,
+    ProblemOptions,
     ProblemPath,
     Risk,
     WorkerOptions,
@@ -45,7 +45,7 @@ def control(
     prepare_solver: Annotated[
         bool, Option("--prepare-solver", help="Compile the fallback solver at the start, not when first needed.")
     ] = False,
-    band: BandOptions,
+    band: ProblemOptions,
     source: FeederOptions,
     reading: ConditionsOptions,
     parallel: WorkerOptions,

@@ -6,13 +6,13 @@ from typer import Option
 
 from sigp.cli.messages import say
 from sigp.cli.options import (
-    BandOptions,
     ConditionsOptions,
     FeederOptions,
     FeederPath,
     HistoryPath,
     MaxCurtailment,
     Out,
+    ProblemOptions,
     Seed,
     Shared,
 )
@@ -30,7 +30,7 @@ def curves(
     seed: Seed = 0,
     jobs: Annotated[int, Option(help="The number of threads; -1 for all cores.")] = -1,
     out: Out = "-",
-    band: BandOptions,
+    band: ProblemOptions,
     source: FeederOptions,
     reading: ConditionsOptions,
 ) -> None:

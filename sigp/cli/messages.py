@@ -7,8 +7,13 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from sigp.grid.breaches import Tally
+    from sigp.grid.limits import Limits
 
-INFEASIBLE_BECAUSE = "Where nothing is feasible, the setpoints do no harm, and these limits stay broken:"
+
+def infeasible_because(limits: "Limits") -> str:
+    """The heading of the limits that stay broken."""
+    rule = "do no harm" if limits.curtailment else "curtail nothing, even where solar does harm"
+    return f"Where nothing is feasible, the setpoints {rule}, and these limits stay broken:"
 
 
 def say(message: str) -> None:

@@ -8,9 +8,8 @@ from typing import Annotated
 import numpy as np
 from typer import Option
 
-from sigp.cli.messages import INFEASIBLE_BECAUSE, say, summarize, tell
+from sigp.cli.messages import infeasible_because, say, summarize, tell
 from sigp.cli.options import (
-    BandOptions,
     ConditionsOptions,
     ConditionsPath,
     CurvesOption,
@@ -21,6 +20,7 @@ from sigp.cli.options import (
     MaxCurtailment,
     ModelPath,
     Out,
+    ProblemOptions,
     ProblemPath,
     Seed,
     SensorsPath,
@@ -175,7 +175,7 @@ def evaluate(
     step_minutes: Annotated[
         float | None, Option(help="How long each row lasts.  [default: until the next; without times, 1]")
     ] = None,
-    band: BandOptions,
+    band: ProblemOptions,
     source: FeederOptions,
     reading: ConditionsOptions,
     parallel: WorkerOptions,
@@ -234,7 +234,7 @@ def evaluate(
     result.save(out)
     workers.clear_checkpoint()
     summarize(+Counter(result.metrics["statuses"]))
-    tell(INFEASIBLE_BECAUSE, result.metrics["infeasible_causes"])
+    tell(infeasible_because(problem.limits), result.metrics["infeasible_causes"])
     found, then = verdict(result.metrics), f"Open {Path(out, 'report.html')}."
     if curves is None and not renews:
         say(f"{found.headline} {when_late(result.metrics)} {then}")

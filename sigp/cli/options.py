@@ -12,7 +12,7 @@ from typer import Argument, Option
 from sigp.cli.outputs import check_outputs
 from sigp.control.decision import RISK
 from sigp.errors import InputError
-from sigp.support.choices import Fill, Regulators, Solver
+from sigp.support.choices import Fill, Objective, Regulators, Solver
 
 if TYPE_CHECKING:
     from sigp.formats.series.conditions import Stream
@@ -151,6 +151,25 @@ class BandOptions:
 
         return Limits(**self.given)
 
+
+@dataclass(frozen=True)
+class ProblemOptions(BandOptions):
+    """The limits, and what to minimize within them."""
+
+    minimize: Annotated[
+        Objective | None, Option(help="The import, or the losses plus the curtailment.  [default: import]")
+    ] = None
+    no_curtailment: Annotated[
+        bool, Option("--no-curtailment", help="Set reactive power alone, within what the solar leaves of each rating.")
+    ] = False
+
+    @property
+    def given(self) -> dict[str, Any]:
+        given = super().given
+        if given.pop("no_curtailment"):
+            given["curtailment"] = False
+        return given
+
     def opf(self, feeder: "Grid") -> "OPF":
         from sigp.opf.opf import OPF
 
@@ -158,7 +177,7 @@ class BandOptions:
 
 
 @dataclass(frozen=True)
-class LimitOptions(BandOptions):
+class LimitOptions(ProblemOptions):
     """The OPF's limits, and its solver."""
 
     free_substation: Annotated[

@@ -6,12 +6,12 @@ from typer import Option
 
 from sigp.cli.messages import say
 from sigp.cli.options import (
-    BandOptions,
     ConditionsOptions,
     FeederOptions,
     FeederPath,
     HistoryPath,
     Out,
+    ProblemOptions,
     Seed,
     SensorsPath,
 )
@@ -26,7 +26,7 @@ def sensors(
     std_pu: Annotated[float, Option(help="The noise of a new sensor.")] = 0.001,
     seed: Seed = 0,
     out: Out = "-",
-    band: BandOptions,
+    band: ProblemOptions,
     source: FeederOptions,
     reading: ConditionsOptions,
 ) -> None:
@@ -41,4 +41,4 @@ def sensors(
     with write_results(out, ["quantity", "std"]) as writer:
         writer.write(table[["std"]].to_numpy(), list(table.index))
     for name, kw in table.saves_kw.dropna().items():
-        say(f"{name} saves about {kw:.3g} kW of import, as a mean over the history.")
+        say(f"{name} saves about {kw:.3g} kW of {opf.limits.minimize}, as a mean over the history.")

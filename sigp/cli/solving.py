@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 from typer import Exit, Option
 
-from sigp.cli.messages import INFEASIBLE_BECAUSE, list_broken, say, summarize, tell
+from sigp.cli.messages import infeasible_because, list_broken, say, summarize, tell
 from sigp.cli.options import (
     BrokenLimits,
     ConditionsOptions,
@@ -62,7 +62,7 @@ def solve(
             causes.add(theta[infeasible], solved.values[infeasible, :size])
     workers.clear_checkpoint()
     summarize(statuses)
-    tell(INFEASIBLE_BECAUSE, causes.lines())
+    tell(infeasible_because(opf.limits), causes.lines())
     list_broken(broken_limits, "exact", causes.tally)
 
 

@@ -43,7 +43,7 @@ class Controller:
 
     Args:
         model: A trained model, or the `OPF` itself, which needs no training.
-        gap: How far a certified answer's import may lie above the optimum's, in percent of the losses.
+        gap: How far a certified answer's objective may lie above the optimum's, in percent of the losses.
             One watt is always allowed.
         risk: For `observe`: the chance allowed, at one instant, that any limit is broken. At 0.5 there are no margins.
         regulators: On a circuit. "fixed": taps and capacitors are as the conditions have them. "live": its own controls

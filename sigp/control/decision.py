@@ -30,7 +30,7 @@ class Decision(NamedTuple):
             these do no harm at the estimate.
         setpoints: Every `p_kw`, then every `q_kvar`. From `observe`, NaN for an inverter that gets no command.
         corrections: How many corrections the answer took.
-        gap_kw: The proven bound on how far the import lies above the optimum's; NaN if there is none.
+        gap_kw: The proven bound on how far the objective lies above the optimum's; NaN if there is none.
         import_kw: Power drawn from the substation.
         loss_kw: Losses in lines and shunts.
         v_min_pu: The lowest of the voltages that limits apply to.

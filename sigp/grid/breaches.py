@@ -60,7 +60,8 @@ def explain(limits: Limits, nearest: PowerFlow) -> str:
     if not nearest.converged:
         return "No setpoints were found that have a power flow: the load is past what the feeder can carry."
     clauses = Tally(nearest.feeder, limits).add(find_breaches(limits, nearest)).clauses()
-    cause = f"With those that do no harm, {'; '.join(clauses)}" if clauses else "The best have no room to spare"
+    best = "those that do no harm" if limits.curtailment else "reactive power alone, and no curtailment"
+    cause = f"With {best}, {'; '.join(clauses)}" if clauses else "The best have no room to spare"
     return f"{NOT_MET} {cause}."
 
 

@@ -26,7 +26,7 @@ class Edges(NamedTuple):
 class Capability(Struct):
     """By inverter: 0 <= p <= p_max, q_min <= q <= q_max, |q| <= slope p, and p^2 + q^2 <= rating^2.
 
-    A bound that the owner does not state is infinite.
+    A bound that the owner does not state is infinite. With `must_run`, p is the largest that the solar allows.
     """
 
     rating: np.ndarray
@@ -34,6 +34,7 @@ class Capability(Struct):
     q_min: np.ndarray
     q_max: np.ndarray
     slope: np.ndarray
+    must_run: int = 0
 
     @classmethod
     def of(cls, names: Sequence[str], kva: np.ndarray, *limits: np.ndarray) -> "Capability":
@@ -89,17 +90,18 @@ class Capability(Struct):
         """In another unit of power. A factor of 0 holds an inverter at zero."""
         powers = self.rating, self.p_max, self.q_min, self.q_max
         rating, p_max, q_min, q_max = (np.multiply(it, factor, out=it.copy(), where=np.isfinite(it)) for it in powers)
-        return Capability(rating, p_max, q_min, q_max, self.slope)
+        return Capability(rating, p_max, q_min, q_max, self.slope, self.must_run)
 
 
 class Region(NamedTuple):
-    """One inverter's capability at one instant. `top` is the largest p within it."""
+    """One inverter's capability at one instant. `top` is the largest p within it, and `bottom` the least."""
 
     rating: float
     top: float
     q_min: float
     q_max: float
     slope: float
+    bottom: float = 0.0
 
 
 @in_place
@@ -108,7 +110,8 @@ def region_of(capability: Capability, i: int, pv: float) -> Region:
     rating, q_min, q_max = capability.rating[i], capability.q_min[i], capability.q_max[i]
     least = max(q_min, -q_max)
     reach = rating if least <= 0 else rest_of(rating, least)
-    return Region(rating, min(min(pv, capability.p_max[i]), reach), q_min, q_max, capability.slope[i])
+    top = min(min(pv, capability.p_max[i]), reach)
+    return Region(rating, top, q_min, q_max, capability.slope[i], top if capability.must_run else 0.0)
 
 
 @in_place
@@ -129,7 +132,7 @@ def reactive_range(region: Region, p: float) -> tuple[float, float]:
 @in_place
 def clip(region: Region, p: float, q: float) -> tuple[float, float]:
     """Bring p within the region, then q within what is left. NaN stays."""
-    p = np.minimum(np.maximum(p, 0.0), region.top)
+    p = np.minimum(np.maximum(p, region.bottom), region.top)
     low, high = reactive_range(region, p)
     return p, np.minimum(np.maximum(q, low), high)
 
@@ -167,6 +170,6 @@ def best_value(region: Region, alpha: float, beta: float) -> float:
     if region.slope < np.inf and alpha + pull * region.slope > 0:
         cone_ends = rating / np.sqrt(1 + region.slope**2)
         p = max(p, bound / region.slope if bound < region.slope * cone_ends else cone_ends)
-    p = min(p, region.top)
+    p = min(max(p, region.bottom), region.top)
     low, high = reactive_range(region, p)
     return alpha * p + beta * (high if beta >= 0 else low)

@@ -1,14 +1,16 @@
 """What setpoints must respect: the voltage band, current limits, and each inverter's capability."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from sigp.errors import InputError, warn
+from sigp.grid.capability import Capability
 from sigp.grid.feeder import Feeder
 from sigp.grid.grid import Grid
 from sigp.grid.results import PowerFlow
+from sigp.support.choices import Objective
 
 UNLIMITED_PU = (0.5, 1.5)  # a proof covers these voltages, where no limit applies
 ALLOWANCE_PU, ALLOWANCE_SHARE = 0.001, 0.01  # how much further a limit that is broken anyway may be broken
@@ -19,13 +21,16 @@ class Limits:
     """The voltage band of every bus but the substation, in per unit.
 
     With `free_substation`, the substation's voltage is a decision within the same band. `max_export_kw` caps the
-    power that the substation takes back.
+    power that the substation takes back. `minimize` is "import", or "losses" for the losses plus the curtailment.
+    Without `curtailment`, every inverter gives all the solar that it can, and only its reactive power is set.
     """
 
     v_min: float = 0.95
     v_max: float = 1.05
     free_substation: bool = False
     max_export_kw: float = np.inf
+    minimize: Objective = "import"
+    curtailment: bool = True
 
     def __post_init__(self) -> None:
         if not 0 < self.v_min < self.v_max <= 2:
@@ -35,8 +40,17 @@ class Limits:
             )
         if not self.max_export_kw >= 0:
             raise InputError(f"The cap on export is in kW, and 0 or more; not {self.max_export_kw}.")
+        if self.minimize not in get_args(Objective):
+            raise InputError(f'What to minimize is "import" or "losses"; not {self.minimize!r}.')
+        if self.curtailment not in (True, False):
+            raise InputError(f"curtailment is True or False; not {self.curtailment!r}.")
         for name in ("v_min", "v_max", "max_export_kw"):
             object.__setattr__(self, name, float(getattr(self, name)))
+        object.__setattr__(self, "curtailment", bool(self.curtailment))
+
+    def capability(self, own: Capability) -> Capability:
+        """What setpoints may use of the inverters' own."""
+        return own if self.curtailment else replace(own, must_run=1)
 
     def band(self, feeder: Grid) -> tuple[np.ndarray, np.ndarray]:
         """The limits on each of the feeder's voltages: the tighter of its own and ours, unless its own overrule."""

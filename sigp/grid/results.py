@@ -79,8 +79,8 @@ class Solution:
         jacobian: Their derivative in theta, shape (2G, M), or None.
         note: Why there is no solution, no Jacobian, or only an approximate one.
         flow: The AC power flow under these setpoints.
-        gap_kw: How far the import may lie above the global optimum's; NaN if no bound is proven.
-        multipliers: For each kind of constraint, the kW of import that one more unit of room would save.
+        gap_kw: How far the objective may lie above the global optimum's; NaN if no bound is proven.
+        multipliers: For each kind of constraint, the kW of the objective that one more unit of room would save.
             The units are in docs/python.md.
         targets: The names of the quantities that `solve` was asked for; by default the setpoints'.
         values: Those quantities.

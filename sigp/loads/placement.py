@@ -44,7 +44,7 @@ def place_sensors(
 
     Returns:
         A row for each sensor, the new ones last, by `quantity`. `std` is its noise, and so `table["std"].to_dict()` is
-        what `train` takes. `saves_kw` estimates the import that it saves, as a mean over the history's instants.
+        what `train` takes. `saves_kw` estimates what it saves of the OPF's objective, as a mean over the history.
     """
     opf = opf.taking(history)
     feeder = opf.feeder

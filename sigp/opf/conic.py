@@ -47,7 +47,8 @@ class Conic:
         if len(tied):
             squares = cp.sum_squares(cp.multiply(np.sqrt(curvature[tied] / curvature.max()), x[tied]))
             cost += _COST_SCALE * curvature.max() / 2 * squares
-        constraints = constraints | {"p_min": x[layout.p] >= floor}
+        least = theta[network.solar] + floor if network.capability.must_run else floor
+        constraints = constraints | {"p_min": x[layout.p] >= least}
         self._layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), list(constraints.values())), [theta, floor], [x])
 
     def products(self, theta: np.ndarray, solution: Solution, cotangents: np.ndarray) -> np.ndarray:
@@ -59,9 +60,10 @@ class Conic:
         network, rating = self._network, self._network.capability.rating
         lifted, idle = network.in_per_unit(theta), {it: solution.multipliers[it] <= 0 for it in ("p_min", "p_max")}
         lifted[network.solar] += rating * idle["p_max"]
+        floor = -rating * (idle["p_min"] + network.capability.must_run * idle["p_max"])
         inputs, found = torch.tensor(lifted, requires_grad=True), []
         with torch.enable_grad():  # diffcp's `mode` also raises unless an input requires a gradient
-            (x,) = self._layer(inputs, torch.tensor(-rating * idle["p_min"]), solver_args=dict(_ACCURATE))
+            (x,) = self._layer(inputs, torch.tensor(floor), solver_args=dict(_ACCURATE))
             setpoints = x[self._layout.setpoints]
         for cotangent in cotangents:
             size = max(abs(cotangent).max(), 1e-300)  # diffcp turns cotangents under 1e-8 into zero

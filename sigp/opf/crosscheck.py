@@ -19,7 +19,8 @@ class CrossCheck:
     """The largest difference of each route from the KKT Jacobian, relative to the Jacobian's size.
 
     A figure is NaN where its route does not apply: all of them without a Jacobian (see `note`),
-    `cvxpylayers` where the relaxation is slack, and it and `paper` past 300 buses and on a circuit.
+    `cvxpylayers` where the relaxation is slack, and it and `paper` past 300 buses and on a circuit. Without
+    curtailment, those two also leave out an instant at which an inverter's solar leaves it no choice.
     """
 
     status: Status
@@ -57,7 +58,12 @@ def cross_check(opf: OPF, theta: Conditions, *, probes: int = 2, seed: int = 0) 
         differences = max(differences, np.fmin.reduce(one_sided))
 
     conic = paper = np.nan
-    if isinstance(opf.physics, FeederPhysics) and len(opf.feeder.bus) <= MAX_DENSE_BUSES:
+    physics = opf.physics
+    if (
+        isinstance(physics, FeederPhysics)
+        and len(opf.feeder.bus) <= MAX_DENSE_BUSES
+        and not physics.network.is_pinned(theta)
+    ):
         if solution.status == "optimal":
             cotangents = rng.standard_normal((probes, len(jacobian)))
             conic = _distance(_conic_products(opf, theta, solution, cotangents), cotangents @ jacobian, 1.0)

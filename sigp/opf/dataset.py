@@ -13,14 +13,15 @@ from sigp.grid.limits import Limits
 from sigp.grid.targets import SETPOINTS, expand_targets
 from sigp.opf.batch import STATUSES, Progress, Workers, solve_many
 from sigp.opf.opf import OPF
-from sigp.opf.stored import describe_problem, restore_problem
+from sigp.opf.stored import describe_problem, has_own_objective, restore_problem
 from sigp.support.memory import require_memory
 from sigp.support.storage import PathLike, read_archive, write_archive
 
 if TYPE_CHECKING:
     from torch.utils.data import TensorDataset
 
-_FORMAT = ("sigp dataset", 3)
+_FORMAT = ("sigp dataset", 4)
+_WITHOUT_OBJECTIVE = ("sigp dataset", 3)
 _ARRAYS = ("theta", "values", "jacobians", "recovered", "infeasible", "relaxed_values", "relaxed_jacobians")
 _UNSET: Any = None  # as in older files
 
@@ -103,7 +104,8 @@ class Dataset:
     def save(self, path: PathLike) -> None:
         """Write one versioned file, which `sigp.load_dataset` opens."""
         header = {**describe_problem(self.feeder, self.limits), "outputs": self.outputs}
-        write_archive(path, *_FORMAT, header, {name: getattr(self, name) for name in _ARRAYS})
+        stated = _FORMAT if has_own_objective(self.limits) else _WITHOUT_OBJECTIVE
+        write_archive(path, *stated, header, {name: getattr(self, name) for name in _ARRAYS})
 
 
 def load_dataset(path: PathLike) -> Dataset:

@@ -64,6 +64,8 @@ class Causes:
 
     def lines(self) -> list[str]:
         """The limits, and their cost."""
+        if not self._limits.curtailment:
+            return self.tally.lines()
         cost = "no solar"
         if self._cost_kw:
             share = 100 * self._cost_kw / self._solar_kw

@@ -15,11 +15,12 @@ from sigp.grid.results import Solution
 from sigp.grid.targets import expand_targets
 from sigp.opf.harm import blame
 from sigp.opf.physics import Physics, Solver, physics_of
+from sigp.support.choices import Objective
 from sigp.support.memory import require_memory
 
 
 class OPF:
-    """Minimize a feeder's import by its inverters' setpoints, within voltage, current and inverter limits.
+    """Minimize a feeder's import or losses by its inverters' setpoints, within voltage, current and inverter limits.
 
     Where the feeder states a limit too, the tighter holds. The problem is compiled at the first solve. Give each
     thread its own instance.
@@ -30,6 +31,9 @@ class OPF:
         v_max: The highest.
         free_substation: Let the OPF choose the substation's voltage within the same limits.
         max_export_kw: The most power that the substation may take back.
+        minimize: "losses" counts the losses and the curtailment. Unlike "import", it gives no credit for starving a
+            load of voltage. On a balanced feeder, whose loads have a constant power, both have the same optimum.
+        curtailment: False sets reactive power alone, within what the solar leaves of each rating.
         solver: "cone" solves the paper's cone program. "fast" finds the same optimum by Newton steps, and needs that
             program only where those fail. A circuit has no cone program.
     """
@@ -42,6 +46,8 @@ class OPF:
         *,
         free_substation: bool = False,
         max_export_kw: float | None = None,
+        minimize: Objective = "import",
+        curtailment: bool = True,
         solver: Solver = "fast",
     ) -> None:
         if not feeder.inverters:
@@ -52,9 +58,8 @@ class OPF:
             )
         if solver not in get_args(Solver) or (solver == "cone" and feeder.has_phases):
             raise InputError(f'The solver is "fast", or on a balanced feeder "cone"; not "{solver}".')
-        self._pose(
-            feeder, Limits(v_min, v_max, free_substation, np.inf if max_export_kw is None else max_export_kw), solver
-        )
+        cap_kw = np.inf if max_export_kw is None else max_export_kw
+        self._pose(feeder, Limits(v_min, v_max, free_substation, cap_kw, minimize, curtailment), solver)
         self.limits.warn_of_imbalance(feeder)
 
     def _pose(self, feeder: Grid, limits: Limits, solver: Solver) -> None:
@@ -113,6 +118,7 @@ class OPF:
 
         They meet every limit that holds with all inverters off, and break no other further than it is then, but for
         0.001 pu or 1 % of a rating. They curtail no more than that needs, and lessen the rest by reactive power.
+        Without curtailment, read "with no control" for "with all inverters off".
         """
         solution = self.solve(theta, jacobian=False)
         return solution.nearest[0] if solution.nearest else solution.setpoints

@@ -111,17 +111,17 @@ def _seed_export(state: State) -> None:
 @equations.solve_duals.answer(State)
 def _solve_duals(state: State, problem: Problem, tolerance: float) -> float:
     network, flow, duals, devices = state.network, state.flow, state.duals, state.network.devices
-    constraints, inverters, of_ports = problem.constraints, problem.inverters, problem.objective[LOSSES]
+    constraints, inverters, of_ports = problem.constraints, problem.inverters, kkt.port_weight(problem)
     linearize_ports(network, flow, duals)
     round_kinks(state, problem)
     _seed_export(state)
-    add_row(state.gauges.rows, len(state.phasors) - 1, complex(-problem.objective[IMPORT] - of_ports), duals.seed)
+    add_row(state.gauges.rows, len(state.phasors) - 1, complex(-loss_weight(problem)), duals.seed)
     for j in range(constraints.edges, constraints.count[0]):
         r = constraints.row[j]
         add_row(state.gauges.rows, r, constraints.sign[j] * constraints.dual[j] * kkt.gauge_slope(state, r), duals.seed)
     change = converge_duals(network, flow, duals, of_ports, tolerance)
     for i in range(len(inverters.p)):
-        inverters.price_p[i] = inverters.price_q[i] = 0.0
+        inverters.price_p[i], inverters.price_q[i] = problem.by_losses * problem.objective[IMPORT], 0.0
         for d in range(state.first_port[i], state.first_port[i + 1]):
             m = np.sqrt(squared(flow.across[devices.port[d]])) * devices.per_rated[d]
             price = devices.share[d] * (duals.at_port[devices.port[d]] - of_ports)

@@ -13,7 +13,7 @@ from sigp.phases.flow.laws import ACTIVE, REACTIVE, UP_TO, piece_at, slope
 from sigp.phases.flow.sparse import row_times
 from sigp.phases.flow.sweeps import JUMP_REACH, converge, squared, sweep
 from sigp.phases.state import State
-from sigp.solver.problem import CURTAILMENT, Problem
+from sigp.solver.problem import CURTAILMENT, IMPORT, Problem
 from sigp.support.compiling import in_place, inlined
 
 _NARROWEST = 1e-6  # in per unit
@@ -60,7 +60,8 @@ def round_kinks(state: State, problem: Problem) -> None:
         active = slope(laws, below + 1, ACTIVE, edge) - slope(laws, below, ACTIVE, edge)
         reactive = slope(laws, below + 1, REACTIVE, edge) - slope(laws, below, REACTIVE, edge)
         half = 0.5 * complex(flow.rated[d].real * active, flow.rated[d].imag * reactive)
-        if (state.duals.at_port[network.devices.port[d]] * half).real > 0:
+        price = state.duals.at_port[network.devices.port[d]] - problem.by_losses * problem.objective[IMPORT]
+        if (price * half).real > 0:
             per_radius = 1 / np.sqrt(here * here + width * width)
             kinks.tilt[d], curvature = half * (here * per_radius - side), (1 - here * per_radius * kinks.dual[d])
             add_derivatives(network, state.duals, d, edge + here, kinks.tilt[d], half * (curvature * per_radius))

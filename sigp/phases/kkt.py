@@ -33,7 +33,7 @@ from sigp.phases.flow.sweeps import squared
 from sigp.phases.state import State
 from sigp.solver.algebra import times
 from sigp.solver.newton import comply
-from sigp.solver.problem import LOSSES, Problem, loss_weight
+from sigp.solver.problem import IMPORT, LOSSES, Problem, loss_weight
 from sigp.support.compiling import in_place, inlined
 
 _MOST_DAMPING = 1e5
@@ -49,6 +49,12 @@ def import_weight(problem: Problem) -> float:
     return weight
 
 
+@inlined
+def port_weight(problem: Problem) -> float:
+    """Minus the objective's slope in the power that the ports draw: t of `duals`."""
+    return problem.objective[LOSSES] + problem.by_losses * problem.objective[IMPORT]
+
+
 @in_place
 def factor_kkt(state: State, problem: Problem, least: float) -> None:
     """With as much of the losses' Hessian added as makes the step go to a minimum, and at least this much.
@@ -57,11 +63,11 @@ def factor_kkt(state: State, problem: Problem, least: float) -> None:
     """
     devices = state.network.devices
     for d in range(devices.first_inverter, devices.first_generator) if least else range(len(devices.port)):
-        fill_price_rows(state, d, problem.objective[LOSSES])
+        fill_price_rows(state, d, port_weight(problem))
     damping = least
     while True:
         _fill_network(state, damping)
-        _add_ports(state, problem.objective[LOSSES])
+        _add_ports(state, port_weight(problem))
         _add_limits(state, problem)
         _add_inverters(state, problem)
         copy(state.blocks[: len(state.matrix)], state.matrix)

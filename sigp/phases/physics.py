@@ -14,13 +14,14 @@ from sigp.grid.sensors import Sensors
 from sigp.phases import equations  # noqa: F401 (it answers the solver)
 from sigp.phases.flow.conversion import per_unit
 from sigp.phases.flow.laws import ACTIVE, REACTIVE, values_at
+from sigp.phases.kkt import port_weight
 from sigp.phases.limits import pose_limits
 from sigp.phases.powerflow import solve_flow
 from sigp.phases.relays import Sensed
 from sigp.phases.sensors import Reader
 from sigp.phases.state import build_state
 from sigp.phases.targets import Targets
-from sigp.solver.problem import FULL_CURRENT, LOSSES, TIE_COST, pose
+from sigp.solver.problem import FULL_CURRENT, TIE_COST, pose
 from sigp.solver.search import CERTIFIED, INFEASIBLE
 from sigp.solver.sensitivity import active_limits, differentiate, edge_duals
 from sigp.solver.stepping import Solver
@@ -47,7 +48,8 @@ class CircuitPhysics:
         rating, exact = self._circuit.rating_kva, bool(softer)
         tie_cost = TIE_COST * _TYPICAL_CURVATURE * rating.sum() / rating
         limited = self._limited._replace(stiffest=self._limited.stiffest * (softer or 1.0))
-        problem = pose(self._circuit, limited, tie_cost, gap_share, in_service, exact=exact)
+        aims = {"must_run": not self._limits.curtailment, "by_losses": self._limits.minimize == "losses"}
+        problem = pose(self._circuit, limited, tie_cost, gap_share, in_service, exact=exact, **aims)
         return Solver(build_state(self._reduced.network, self._gauges, exact=exact), problem, limited, self._circuit)
 
     @cached_property
@@ -97,7 +99,7 @@ class CircuitPhysics:
     def linearized(self) -> Callable[[np.ndarray], np.ndarray]:
         from sigp.phases.linearized import solve_linearized
 
-        return partial(solve_linearized, self._reduced.network, self._posed)
+        return partial(solve_linearized, self._reduced.network, self._posed, self._limits)
 
     def bare_solves(self, theta: np.ndarray) -> Iterator[Callable[[], object]]:
         return (partial(self._exact.afresh, row) for row in theta)
@@ -136,9 +138,9 @@ class CircuitPhysics:
         found["current"] = np.bincount(limited.branch, per_ampere, len(circuit.branches))[1:]
 
         devices, loads = state.network.devices, slice(state.network.devices.first_inverter)
-        price = (devices.share * (state.duals.at_port[devices.port] - problem.objective[LOSSES]))[loads]
+        price = (devices.share * (state.duals.at_port[devices.port] - port_weight(problem)))[loads]
         m = (abs(state.flow.across[devices.port]) * devices.per_rated)[loads]
         for name, curve, part in (("balance_p", ACTIVE, price.real), ("balance_q", REACTIVE, -price.imag)):
             drawn = values_at(state.network.laws, state.flow.piece[loads], curve, m)
             found[name] = np.bincount(devices.owner[loads], part * drawn, state.network.loads)
-        return found | edge_duals(problem, problem.inverters.shape)
+        return found | edge_duals(problem)

@@ -21,10 +21,10 @@ from sigp.grid.limits import UNLIMITED_PU
 from sigp.phases.flow.laws import ACTIVE, REACTIVE, factor
 from sigp.phases.flow.sparse import Pattern, Rows
 from sigp.phases.flow.sweeps import DEAD, keeps_its_pieces, squared
-from sigp.phases.kkt import block_of, import_weight
+from sigp.phases.kkt import block_of, import_weight, port_weight
 from sigp.phases.minorants import largest_current, least_curvature
 from sigp.phases.state import Proof, State
-from sigp.solver.problem import LOSSES, Problem
+from sigp.solver.problem import Problem
 from sigp.support.compiling import in_place
 
 _STRAY = 1e-3  # in per unit: the most that the pivot of a part without a ground may be
@@ -65,7 +65,7 @@ def bound_laws(state: State, problem: Problem) -> float:
             continue
         m, c, r = (
             np.sqrt(squared(flow.across[j])) * per_rated,
-            state.duals.at_port[j] - problem.objective[LOSSES],
+            state.duals.at_port[j] - port_weight(problem),
             state.gauges.of_device[d],
         )
         low = np.sqrt(-stated[rows + r]) * state.gauges.per_row[d] if r >= 0 > stated[rows + r] else UNLIMITED_PU[0]

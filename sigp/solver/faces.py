@@ -17,8 +17,13 @@ def set_solar(problem: Problem, pv_kw: np.ndarray) -> None:
     inverters = problem.inverters
     for i in range(len(inverters.pv)):
         inverters.pv[i] = pv_kw[i] / inverters.rating_kva[i]
-        top = min(inverters.pv[i], inverters.shape.p_max[i])
-        inverters.offset[inverters.first[i] + TOP] = top if top < 1 else 2.0  # then the ARC holds it
+        if inverters.shape.must_run:
+            region = region_of(inverters.shape, i, inverters.pv[i])
+            low, high = reactive_range(region, region.top)
+            inverters.offset[inverters.first[i] + TOP], inverters.offset[inverters.first[i] + BOTTOM] = high, -low
+        else:
+            top = min(inverters.pv[i], inverters.shape.p_max[i])
+            inverters.offset[inverters.first[i] + TOP] = top if top < 1 else 2.0  # then the ARC holds it
 
 
 @in_place
@@ -27,7 +32,8 @@ def measure_edges(problem: Problem) -> None:
     inverters, excess = problem.inverters, problem.constraints.excess
     for i in range(len(inverters.p)):
         p, q, arc = inverters.p[i], inverters.q[i], inverters.first[i] + ARC
-        inverters.along_p[arc], inverters.along_q[arc], inverters.offset[arc] = p, q, 0.5 * (1 + p * p + q * q)
+        if not inverters.shape.must_run:
+            inverters.along_p[arc], inverters.along_q[arc], inverters.offset[arc] = p, q, 0.5 * (1 + p * p + q * q)
         for j in range(inverters.first[i], inverters.first[i + 1]):
             excess[j] = inverters.along_p[j] * p + inverters.along_q[j] * q - inverters.offset[j]
 
@@ -43,6 +49,8 @@ def guess_faces(problem: Problem) -> None:
     for i in range(len(inverters.p)):
         for j in range(inverters.first[i], inverters.first[i + 1]):
             constraints.dual[j] = JOINING * (constraints.excess[j] > -TOUCHING)
+        if inverters.shape.must_run:
+            continue
         top, bottom = inverters.first[i] + TOP, inverters.first[i] + BOTTOM
         takes_all = inverters.p[i] > min(inverters.offset[top], 1.0) - TOUCHING
         constraints.dual[top], constraints.dual[bottom] = takes_all, 0.0  # power is worth about 1
@@ -55,7 +63,9 @@ def follow_the_sun(problem: Problem) -> None:
     for i in range(len(inverters.p)):
         region, p, q = region_of(inverters.shape, i, inverters.pv[i]), inverters.p[i], inverters.q[i]
         arc, top = inverters.first[i] + ARC, inverters.first[i] + TOP
-        if dual[top] > 0:
+        if inverters.shape.must_run:
+            q = 1.0 if dual[top] > 0 else -1.0 if dual[inverters.first[i] + BOTTOM] > 0 else q
+        elif dual[top] > 0:
             p = region.top
             if dual[arc] > 0:
                 q = np.copysign(1.0, q)
@@ -72,7 +82,7 @@ def is_cornered(problem: Problem) -> bool:
     """Whether every inverter is in a corner of its capability, where it stays unless the prices turn."""
     inverters = problem.inverters
     for i in range(len(inverters.p)):
-        held = 0
+        held = inverters.shape.must_run
         for j in range(inverters.first[i], inverters.first[i + 1]):
             held += problem.constraints.dual[j] > 0
         if held < 2:

@@ -91,10 +91,11 @@ def _start(grid: Any, problem: Problem, warm: bool) -> bool:
         clear(constraints.dual[: constraints.count[0]])
     for i in range(len(inverters.p)):
         region = region_of(inverters.shape, i, inverters.pv[i])
-        p, q = 0.5 * region.top, 0.5 * sum(reactive_range(region, 0.5 * region.top))
+        p = 0.5 * (region.bottom + region.top)
+        q = 0.5 * sum(reactive_range(region, p))
         if warm:
             p, q = p + 0.98 * (inverters.p[i] - p), q + 0.98 * (inverters.q[i] - q)
-        else:
+        elif not inverters.shape.must_run:
             constraints.dual[inverters.first[i] + TOP] = 0.5
         inverters.p[i], inverters.q[i] = p, q
     problem.accuracy[0], barrier = 1e-3, _WARM_BARRIER if warm else _COLD_BARRIER
@@ -232,7 +233,7 @@ def _move(grid: Any, problem: Problem, reach: float, dual_reach: float) -> bool:
 def _snaps_to_optimum(grid: Any, problem: Problem) -> bool:
     """An inverter that all but takes its whole solar takes it."""
     inverters = problem.inverters
-    for i in range(len(inverters.p)):
+    for i in range(0 if inverters.shape.must_run else len(inverters.p)):
         top = inverters.first[i] + TOP
         if problem.barrier.slack[top] < _SNAP * problem.constraints.dual[top]:
             inverters.p[i] = inverters.offset[top]

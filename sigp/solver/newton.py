@@ -37,6 +37,8 @@ def factor(grid: Any, problem: Problem, proximity: float, damping: float) -> Non
                 across = hessian[2] * p * p - 2 * hessian[1] * p * q + hessian[0] * q * q
                 size, hessian = size + weight * max(across, own * (p * p + q * q)), plus(hessian, weight, square(p, q))
         inverse = plus((0.0, 0.0, 0.0), 1 / size, adjugate(hessian))
+        if inverters.shape.must_run:
+            inverse = 0.0, 0.0, 1 / hessian[2]
         inverters.compliance[i, 0], inverters.compliance[i, 1], inverters.compliance[i, 2] = inverse
     equations.factor(grid, problem, damping * loss_weight(problem))
 

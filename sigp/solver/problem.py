@@ -1,5 +1,6 @@
 """The objective and the limits as data, and all the memory that the search for their optimum needs."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -104,6 +105,9 @@ class Quantities(Struct):
 
 class Inverters(Struct):
     """Each in units of its own rating. An edge's excess is `normal . (p, q) - offset`.
+
+    If they must run, p is no unknown, and what is left of the capability is a range of q. Its ends are then the TOP and
+    the BOTTOM, and no other edge can bind. On the circle, the duals would grow without bound as p nears the rating.
 
     Attributes:
         unit: Its rating; 0 if it is out of service.
@@ -224,6 +228,8 @@ class Problem(Struct):
         loss_tie: The weight of the losses that does so. Only behind a limit on a flow is burning power free.
         base_kva: The base of power.
         first_solar: Where theta's solar starts.
+        by_losses: Whether the weight of IMPORT is that of the losses plus the curtailment. They differ from the import
+            by what devices draw, so only where that follows the voltage.
     """
 
     inverters: Inverters
@@ -244,14 +250,23 @@ class Problem(Struct):
     loss_tie: float
     base_kva: float
     first_solar: int
+    by_losses: int
 
 
 def pose(
-    grid: Grid, limited: Limited, tie_cost: np.ndarray, share: float, in_service: np.ndarray | float, *, exact: bool
+    grid: Grid,
+    limited: Limited,
+    tie_cost: np.ndarray,
+    share: float,
+    in_service: np.ndarray | float,
+    *,
+    exact: bool,
+    must_run: int,
+    by_losses: bool = False,
 ) -> Problem:
     """Inverters that are not in service are held at zero. `tie_cost` is a curvature in their power, in per unit."""
-    base = limited.base_kva
-    inverters, quantities = _inverters(grid.supply.capability, in_service / base, tie_cost), _quantities(limited)
+    base, capability = limited.base_kva, replace(grid.supply.capability, must_run=int(must_run))
+    inverters, quantities = _inverters(capability, in_service / base, tie_cost), _quantities(limited)
     edges, most = len(inverters.offset), len(inverters.offset) + len(quantities.bound)
     row, limit, count = np.zeros(most, np.int64), np.zeros(most, np.int64), np.array([edges])
     constraints, barrier = Constraints.zeros(most, row=row, limit=limit, count=count, edges=edges), Barrier.zeros(most)
@@ -273,6 +288,7 @@ def pose(
         loss_tie=TIE_COST * bool(exact and (len(limited.branch) or limited.export_kw < np.inf)),
         base_kva=base,
         first_solar=grid.solar.start,
+        by_losses=int(by_losses),
     )
 
 
@@ -311,6 +327,9 @@ def _inverters(capability: Capability, per_kva: np.ndarray | float, tie_cost: np
     shape, unit, count = capability.scaled(1 / capability.rating), capability.rating * per_kva, len(capability.rating)
     shape.rating[:] = 1.0
     _, owner, along_p, along_q, offset = edges_of(shape)
+    if shape.must_run:
+        owner, along_q = np.arange(count).repeat(3), np.tile([0.0, 1.0, -1.0], count)
+        along_p, offset = np.zeros(3 * count), np.ones(3 * count)
     first = np.searchsorted(owner, np.arange(count + 1)).astype(np.uint32)
     edges = {"first": first, "along_p": along_p, "along_q": along_q, "offset": offset}
     room = {"compliance": np.zeros((count, 3))} | {it: np.zeros(2 * count) for it in ("held", "injection", "best")}

@@ -3,6 +3,8 @@
 1. A limit that holds with all inverters off stays. Any other moves out to where it is then, plus its allowance.
 2. Curtailment.
 3. What is still broken, by soft twins of the limits that moved; and the import.
+
+Inverters that must run cannot be off. The first rule then counts from their whole solar, with no reactive power.
 """
 
 from typing import Any
@@ -44,7 +46,7 @@ def relax_limits(grid: Any, problem: Problem) -> None:
     inverters, quantities, constraints = problem.inverters, problem.quantities, problem.constraints
     rows, count, rating, moved = len(quantities.value), len(inverters.p), 0.0, 0
     for i in range(count):
-        p, q = clip(region_of(inverters.shape, i, 0.0), 0.0, 0.0)
+        p, q = clip(region_of(inverters.shape, i, inverters.pv[i]), 0.0, 0.0)
         inverters.injection[i] = inverters.held[i] + p * inverters.unit[i]
         inverters.injection[count + i] = inverters.held[count + i] + q * inverters.unit[i]
         rating += inverters.unit[i]

@@ -102,6 +102,8 @@ def _optimize(grid: Any, problem: Problem, theta: np.ndarray) -> tuple[int, floa
     gap = _prove(grid, problem, theta, problem.least_gap[0], allowed)
     if problem.exact and _polish(grid, problem):
         gap = _prove(grid, problem, theta, duality_gap(grid, problem), allowed)
+    if problem.by_losses and problem.objective[LOSSES] == UNDER_CAP:
+        return SOLVED, np.nan  # loads that follow their voltage break the tie, so the extra cost has moved the optimum
     return (CERTIFIED if gap <= allowed else SOLVED if gap < np.inf else VERIFIED), (gap if gap < np.inf else np.nan)
 
 
@@ -119,7 +121,7 @@ def _do_no_harm(grid: Any, problem: Problem, known: bool) -> bool:
     # Where solar must be curtailed, burning it in the lines would count as a gain. That makes the problem concave,
     # and so hard where it is large. The second attempt prices the losses like curtailment.
     for attempt in range(int(problem.burning[0] or _must_curtail(grid, problem)), 2):
-        problem.objective[LOSSES] = (1 + UNDER_CAP) * attempt
+        problem.objective[LOSSES] = 0.0 if problem.inverters.shape.must_run else (1 + UNDER_CAP) * attempt
         if _search(grid, problem, attempt == 0) == STATIONARY:
             problem.burning[0] = attempt and curtailed(problem) > 1e-6
             if problem.exact:
@@ -209,7 +211,8 @@ def _prove(grid: Any, problem: Problem, theta: np.ndarray, gap: float, allowed: 
     Any duals of the limits give a bound, and smaller ones make the Lagrangian more convex. Where a limit makes power
     worthless, its curvature is zero, give or take, and a tiny discount is enough.
     """
-    best, constraints, kept = _above_cap(problem, allowed), problem.constraints, problem.barrier.slack
+    best = np.inf if problem.by_losses else _above_cap(problem, allowed)  # a cap bounds the import alone
+    constraints, kept = problem.constraints, problem.barrier.slack
     if problem.objective[LOSSES] == UNDER_CAP:
         return max(best, 0.0)
     limits, last = range(constraints.edges, constraints.count[0]), np.inf

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from sigp.grid.capability import Capability
+from sigp.grid.capability import region_of, rest_of
 from sigp.numerics.vectors import clear
 from sigp.solver.active_set import hold_active
-from sigp.solver.equations import read_response
+from sigp.solver.equations import read_response, solve_step
+from sigp.solver.faces import TOUCHING
 from sigp.solver.newton import factor, solve_for_costs
-from sigp.solver.problem import BOTTOM, TOP, Problem, edges_of, loss_weight
+from sigp.solver.problem import ARC, BOTTOM, TOP, Inverters, Problem, edges_of, loss_weight
 from sigp.solver.stepping import Solver
 from sigp.support.compiling import in_place
 
@@ -56,11 +57,35 @@ def respond(grid: Any, problem: Problem, theta: np.ndarray, first: int, proximit
                 return False
         clear(slopes[row])
         read_response(grid, problem, theta, slopes[row])
+        if inverters.shape.must_run:
+            _follow_solar(grid, problem, first + row, slopes[row, problem.first_solar :])
+            continue
         for i in range(count):
             top, by_solar = inverters.first[i] + TOP, inverters.pv[i] < (1 - 1e-14) * inverters.shape.p_max[i]
             slopes[row, problem.first_solar + i] = -constraints.weight[top] * constraints.change[top] * by_solar
             slopes[row, problem.first_solar + i] /= problem.base_kva
     return True
+
+
+@in_place
+def _follow_solar(grid: Any, problem: Problem, output: int, slopes: np.ndarray) -> None:
+    """Where inverters must run, the solar moves p itself, and the ends of the range of q."""
+    inverters, constraints = problem.inverters, problem.constraints
+    solve_step(grid, problem, 0.0)  # for the change of the prices
+    for i in range(len(inverters.p)):
+        region, top, bottom = (
+            region_of(inverters.shape, i, np.inf),
+            inverters.first[i] + TOP,
+            inverters.first[i] + BOTTOM,
+        )
+        p, slopes[i] = inverters.pv[i], 0.0
+        if p < (1 - 1e-14) * region.top:
+            room, widening = rest_of(1.0, p), -p / rest_of(1.0, p)
+            if region.slope * p < room:
+                room, widening = region.slope * p, region.slope
+            pressure = constraints.weight[top] * constraints.change[top] * (room < region.q_max)
+            pressure += constraints.weight[bottom] * constraints.change[bottom] * (room < -region.q_min)
+            slopes[i] = ((output == i) - inverters.step_p[i] - pressure * widening) / problem.base_kva
 
 
 def differentiate(
@@ -75,7 +100,8 @@ def differentiate(
     limits = active_limits(problem)[0]
     if (problem.quantities.bound[limits] > problem.quantities.tightened[limits]).any():
         return None
-    _leave_apexes(problem)
+    if not problem.inverters.shape.must_run:
+        _leave_apexes(problem)
     of_setpoints, of_costs = np.empty((2 * len(problem.inverters.p), len(theta))), np.empty((costs, len(theta)))
     for proximity in _PROXIMITIES:
         sound = respond(grid, problem, theta, 0, proximity, of_setpoints)
@@ -106,8 +132,29 @@ def active_limits(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return constraints.limit[part][binding], constraints.dual[part][binding]
 
 
-def edge_duals(problem: Problem, shape: Capability) -> dict[str, np.ndarray]:
-    """For each kind of edge and each inverter, the import that one more unit of room there would save."""
-    (kind, owner, *_), dual = edges_of(shape), problem.constraints.dual[: problem.constraints.edges]
+def edge_duals(problem: Problem) -> dict[str, np.ndarray]:
+    """For each kind of edge and each inverter, what one more unit of room there would save of the objective."""
+    (kind, owner, *_), dual = edges_of(problem.inverters.shape), duals_by_edge(problem)
     kinds = "p_max", "p_min", "rating", "q_max", "q_min", "min_pf"
-    return {it: np.bincount(owner, dual * (kind == it), len(shape.rating)) for it in kinds}
+    return {it: np.bincount(owner, dual * (kind == it), len(problem.inverters.p)) for it in kinds}
+
+
+def duals_by_edge(problem: Problem) -> np.ndarray:
+    """Those of `edges_of`."""
+    dual = problem.constraints.dual[: problem.constraints.edges]
+    return (
+        _spread_duals(problem.inverters, dual[TOP::3] - dual[BOTTOM::3]) if problem.inverters.shape.must_run else dual
+    )
+
+
+def _spread_duals(inverters: Inverters, on_q: np.ndarray) -> np.ndarray:
+    """Where inverters must run: the push on q goes to the edge that ends its range, and the rest to a bound of p."""
+    _, owner, along_p, along_q, offset = edges_of(inverters.shape)
+    p, q, first = inverters.p, inverters.q, np.searchsorted(owner, np.arange(len(on_q)))
+    along_p[first + ARC], along_q[first + ARC], offset[first + ARC] = p, q, 1.0
+    slack = np.where(along_q * on_q[owner] > 0, offset - along_p * p[owner] - along_q * q[owner], np.inf)
+    ends, dual = np.lexsort((slack, owner))[first], np.zeros(len(owner))
+    np.put(dual, ends, np.divide(on_q, along_q[ends], out=0 * on_q, where=slack[ends] < TOUCHING))
+    on_p = inverters.price_p - dual[ends] * along_p[ends]
+    dual[first + np.where(p < 1, TOP, ARC)], dual[first + BOTTOM] = on_p.clip(0), (-on_p).clip(0)
+    return dual

@@ -50,7 +50,7 @@ def fit_predictor(dataset: Dataset, settings: Settings, progress: Progress | Non
         for group in groups:
             parts.append(fit_paper(dataset, group, settings, report))
             report()
-    return Predictor(dataset.feeder, tuple(parts))
+    return Predictor(dataset.feeder, tuple(parts), dataset.limits.capability(dataset.feeder.supply.capability))
 
 
 def samples_of(dataset: Dataset) -> Dataset:

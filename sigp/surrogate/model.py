@@ -242,7 +242,7 @@ def load(path: PathLike) -> Model:
     theta, values, infeasible = (arrays[name] for name in _SAMPLES)
     feeder, limits = restore_problem(header, str(path))
     outputs, settings = tuple(header["outputs"]), Settings(**header["settings"])
-    predictor = Predictor.from_arrays(header["parts"], arrays, feeder, str(path))
+    predictor = Predictor.from_arrays(header["parts"], arrays, feeder, limits, str(path))
     sensing = Sensing.restored(feeder, header["sensing"], under("sensing/", arrays)) if "sensing" in header else None
     model = Model(feeder, limits, outputs, theta, values, infeasible, settings, predictor, sensing)
     if "renewing" not in header:

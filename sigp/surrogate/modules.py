@@ -36,13 +36,14 @@ class ModelModule(_Arrays):
     """
 
     def __init__(self, predictor: Predictor) -> None:
-        capability = predictor.feeder.supply.capability
+        capability = predictor.capability
         coned = np.isfinite(capability.slope)
         bounds = {name: getattr(capability, name) for name in ("rating", "top", "q_min", "q_max")}
         super().__init__(
             {**bounds, "slope": np.where(coned, capability.slope, 0.0), "free": capability.rating * ~coned}
         )
         self.parts, self._solar = torch.nn.ModuleList(map(_module, predictor.parts)), predictor.feeder.solar
+        self._must_run = capability.must_run
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Every cast and move comes through here, also that of a module which holds this one."""
@@ -57,7 +58,8 @@ class ModelModule(_Arrays):
         rating, top, q_min, q_max, slope, free = self.get("rating", "top", "q_min", "q_max", "slope", "free")
         rows, count = theta.reshape(-1, theta.shape[-1]).to(rating.dtype), len(rating)
         outputs = torch.cat([part(rows) for part in self.parts], -1)
-        p = _between(outputs[:, :count], torch.zeros_like(rating), _capped(rows[:, self._solar], top))
+        usable = _capped(rows[:, self._solar], top)
+        p = usable if self._must_run else _between(outputs[:, :count], torch.zeros_like(rating), usable)
         room = ((rating - p) * (rating + p)).clamp(1e-30).sqrt().minimum(slope * p + 2 * free)
         q = _between(outputs[:, count : 2 * count], q_min.maximum(-room), q_max.minimum(room))
         clipped = torch.cat([p, q, outputs[:, 2 * count :]], -1).reshape(*theta.shape[:-1], outputs.shape[-1])

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from sigp.errors import InputError
-from sigp.grid.capability import clip_rows
+from sigp.grid.capability import Capability, clip_rows
 from sigp.grid.grid import Grid
+from sigp.grid.limits import Limits
 from sigp.surrogate.auto import BlendPart, SetpointPart
 from sigp.surrogate.frozen import ExactPart, ExpertsPart, FeaturePart, under
 
@@ -29,6 +30,7 @@ class Predictor:
 
     feeder: Grid
     parts: tuple[Part, ...]
+    capability: Capability
 
     def predict(self, theta: np.ndarray, with_std: bool, clip: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation at each row; without `with_std`, the second has no columns."""
@@ -41,7 +43,7 @@ class Predictor:
             means, stds = zip(*(part.predict(theta, with_std) for part in self.parts), strict=True)
             mean, std = np.concatenate(means, axis=1), np.concatenate(stds, axis=1)
         if clip:
-            clip_rows(mean, theta, self.feeder.solar.start, self.feeder.supply.capability)
+            clip_rows(mean, theta, self.feeder.solar.start, self.capability)
         return mean, std
 
     def kinds(self) -> list[str]:
@@ -53,7 +55,9 @@ class Predictor:
         return {f"{n}/{name}": it for n, part in enumerate(self.parts) for name, it in part.arrays().items()}
 
     @classmethod
-    def from_arrays(cls, kinds: list[str], arrays: dict[str, Any], feeder: Grid, source: str) -> "Predictor":
+    def from_arrays(
+        cls, kinds: list[str], arrays: dict[str, Any], feeder: Grid, limits: Limits, source: str
+    ) -> "Predictor":
         """The inverse of `kinds` and `arrays`."""
         if unknown := set(kinds) - set(_KINDS):
             raise InputError(f"{source}: it holds a part of a newer kind ({', '.join(unknown)}). Upgrade sigp.")
@@ -63,4 +67,4 @@ class Predictor:
             parts.append(
                 SetpointPart.from_arrays(own, feeder) if kind == "setpoints" else _KINDS[kind].from_arrays(own)
             )
-        return cls(feeder, tuple(parts))
+        return cls(feeder, tuple(parts), limits.capability(feeder.supply.capability))

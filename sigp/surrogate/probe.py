@@ -12,7 +12,7 @@ from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow
 from sigp.opf.physics import flow_solver, tangent_at
-from sigp.opf.powerflow import switched_off
+from sigp.opf.powerflow import switched_off, uncontrolled
 
 _FOCUS = 6  # a repair falls on each setpoint by this power of its effect, so mostly on the inverters next to the limit
 _BLOCK_CELLS = 500_000  # voltages times instants at a time, which bounds the scratch memory
@@ -85,7 +85,8 @@ class Probe:
         """How far the voltages, the rated branches' loading and the export are past what is asked; negative within."""
         excess = excesses(self.limits, self._flow(theta, setpoints))
         if unmet.any():
-            excess[:, unmet] -= tolerated(self.limits, self._flow(theta, switched_off(self.feeder, theta)))[:, unmet]
+            idle = (switched_off if self.limits.curtailment else uncontrolled)(self.feeder, theta)
+            excess[:, unmet] -= tolerated(self.limits, self._flow(theta, idle))[:, unmet]
         under, over, loading, export = by_kind(self.feeder, excess)
         # The setpoints do not say where a free substation's voltage is, so a power flow cannot judge the others.
         voltage = np.full_like(under, -1.0) if self.limits.free_substation else np.maximum(under, over)

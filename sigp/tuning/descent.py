@@ -95,7 +95,7 @@ class Descent:
             freedom = SCALE**2 / (size + _FLOOR * size.mean(axis=1, keepdims=True) + 1e-12)
             rate = rates[1] + (rates[0] - rates[1]) * (1 + np.cos(np.pi * done)) / 2
             self.shares = self.ranges.nearest(self.shares - rate * freedom * first, freedom)
-            if step % _TIDY_EVERY == _TIDY_EVERY - 1:
+            if step % _TIDY_EVERY == _TIDY_EVERY - 1 and self.ranges.sun is None:
                 self._tighten(scenarios)
             mean = mean + self.shares * (step >= steps - averaged) / averaged
 
@@ -111,6 +111,8 @@ class Descent:
 
     def allow_caps(self, sunniest: np.ndarray) -> None:
         """For a limit that no local voltage shows. A cap that the sun never reached would have no gradient."""
+        if self.ranges.sun is not None:
+            return
         highest = np.where(sunniest > _DARK, sunniest.clip(max=1).round(2), 1.0)
         self.ranges = replace(self.ranges, highest_cap=self.by_curve(highest))
         self.shares = self.ranges.rounded(self.shares)

@@ -67,7 +67,7 @@ def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal,
         held_out = trials.pose(draw(count))
         held_out.readings[:] = np.nanmedian(scenarios.readings, axis=0)
         outcome = trials.judge(descent.shares, held_out, np.arange(count), partial(progress, "Checking them"))
-        capped = descent.ranges.highest_cap is not None
+        capped = descent.ranges.highest_cap is not None or not trials.limits.curtailment
         settles, holds = not outcome.hunting.any(), passes(held_out.worst, goal.risk)
         stuck = descent.price >= MOST_PRICE or (held_out.worst > 0).mean() > 3 * goal.risk + 0.02
         if (settles and (holds or (stuck and capped and attempt))) or attempt == _MOST_CHECKS - 1:
@@ -97,6 +97,9 @@ def _begin(trials: Trials, scenarios: Scenarios, goal: Goal, aim: float) -> Desc
     sensitivity = trials.sensitivity(scenarios.theta[np.nanargmax(scenarios.worst)])
     steepest = _LOOP_GAIN / np.maximum(sensitivity, _LOOP_GAIN / _STEEPEST)
     ranges = Ranges.of(feeder.supply.capability, steepest, shared=goal.shared)
+    if not limits.curtailment:
+        sun = np.minimum(trials.sunniest(scenarios, 0.0), feeder.supply.capability.top / feeder.rating_kva)
+        ranges = ranges.leaving_room(sun.max(keepdims=True) if goal.shared else sun)
     lows, highs = limits.band(feeder)
     low = np.array([lows[list(it)].max(initial=0.0) or limits.v_min for it in feeder.terminals])
     high = np.array([highs[list(it)].min(initial=np.inf) for it in feeder.terminals])

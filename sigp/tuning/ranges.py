@@ -1,6 +1,6 @@
 """The curves that may be chosen, as linear inequalities on their points. Powers are in shares of the rating."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,12 +39,15 @@ class Ranges:
         q_max: The most.
         steepest: The most that a power may fall for 1 pu of voltage.
         highest_cap: If P1 is to be a limit on active power, its largest value. Otherwise P1 is the rating.
+        sun: If nothing may be curtailed, the active power that the reactive range leaves room for. P2 is then the
+            rating too.
     """
 
     q_min: np.ndarray
     q_max: np.ndarray
     steepest: np.ndarray
     highest_cap: np.ndarray | None = None
+    sun: np.ndarray | None = None
 
     @classmethod
     def of(cls, capability: Capability, steepest: np.ndarray, *, shared: bool) -> "Ranges":
@@ -56,6 +59,11 @@ class Ranges:
         least, most = q_min[able].max(initial=-1.0 * able.any()), q_max[able].min(initial=1.0 * able.any())
         return cls(np.array([least]), np.array([most]), steepest.min(keepdims=True))
 
+    def leaving_room(self, sun: np.ndarray) -> "Ranges":
+        """Those that curtail none of this much solar, though reactive power has priority."""
+        room = np.sqrt(1 - sun.clip(0, 1) ** 2)
+        return replace(self, q_min=self.q_min.clip(-room), q_max=self.q_max.clip(None, room), sun=sun)
+
     @cached_property
     def box(self) -> np.ndarray:
         """The least and the most of each point alone, shape (2, curves, 12)."""
@@ -64,6 +72,7 @@ class Ranges:
         box[0, :, Q2:VW1], box[1, :, Q1:Q4] = self.q_min[:, None], self.q_max[:, None]
         box[..., VW1], box[..., VW2] = np.c_[[WATT_START_RANGE]].T, [[WATT_START_RANGE[0]], [LATEST_WATT_END]]
         box[1, :, P2], box[..., P1] = 1.0, 1.0 if self.highest_cap is None else [0 * self.highest_cap, self.highest_cap]
+        box[0, :, P2] = self.sun is not None
         return box
 
     @cached_property

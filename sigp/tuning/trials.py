@@ -62,7 +62,7 @@ class Scenarios:
 
 
 class Prices(NamedTuple):
-    """What is added to the import.
+    """What is added to the objective.
 
     Attributes:
         excess: The price of the largest excess in each group of limits.
@@ -173,12 +173,13 @@ class Trials:
             outcome, solved, excess, anyway = self._try(flow, shares, scenarios, rows[at], False)
             of_cost, of_excess = weights[:, at, None]
             watched = prices.excess * of_excess * self._pressure(excess - anyway + prices.margin, prices.rounding)
-            setpoints = of_cost * np.r_[-prices.curtailment, 0 * prices.curtailment] / self._rating
+            by_losses, cost = float(self.limits.minimize == "losses"), of_cost[:, 0] / self._rating
+            setpoints = of_cost * np.r_[-prices.curtailment - by_losses, 0 * prices.curtailment] / self._rating
             if (broken := (anyway > 0) & (of_cost > 0)).any():
                 relief = self._pressure(np.where(broken, excess + prices.margin, -np.inf), prices.rounding)
                 setpoints += self._by_reactive_power(flow, solved, prices.relief * of_cost * relief)
             found = flow.differentiate(
-                solved, watched[:, :-1], of_cost[:, 0] / self._rating, 0, setpoints, watched[:, -1]
+                solved, watched[:, :-1], (1 - by_losses) * cost, by_losses * cost, setpoints, watched[:, -1]
             )
             return outcome, found.points[0] * self._units
 

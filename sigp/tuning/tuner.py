@@ -38,10 +38,11 @@ def tune_curves(
     jobs: int = -1,
     progress: Progress | None = None,
 ) -> "pd.DataFrame":
-    """Design each inverter's volt-var and volt-watt curves, for the least import within the OPF's limits.
+    """Design each inverter's volt-var and volt-watt curves, for the OPF's objective within its limits.
 
     They are tuned on scenarios from a GP of the history, and checked on others. A note says what the check found, and
     so do the table's `attrs`: `over_limit_percent`, `curtailed_percent`, and by inverter `lost_percent`.
+    Without curtailment, volt-watt is flat, and volt-var leaves room for the most sun that the scenarios have.
 
     Args:
         opf: The feeder and its limits.

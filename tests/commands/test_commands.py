@@ -197,12 +197,36 @@ def test_a_mistake_is_one_message_and_status_2_and_changes_no_file(run, day, arg
     assert {it: it.read_bytes() for it in Path().iterdir() if it.is_file()} == before
 
 
-@pytest.mark.parametrize("option", [("--v-min", 0.95), ("--v-max", 1.05), ("--max-export-kw", 9), ("--phases",)])
+@pytest.mark.parametrize(
+    "option",
+    [
+        ("--v-min", 0.95),
+        ("--v-max", 1.05),
+        ("--max-export-kw", 9),
+        ("--phases",),
+        ("--minimize", "losses"),
+        ("--no-curtailment",),
+    ],
+)
 def test_a_model_refuses_what_it_was_not_trained_for(run, model, days, option):
     model.save("m.sigp")
     days[1][:3].to_csv("day.csv")
     assert "m.sigp holds" in run("control", "m.sigp", "day.csv", *option, status=2).err
     assert "certified" in run("control", "m.sigp", "day.csv", "--v-min", 0.98, "--v-max", 1.02).out
+
+
+def test_a_model_remembers_not_to_curtail_and_says_what_that_breaks(run, days):
+    days[1][50:70:2].to_csv("day.csv")
+    aims = "--v-max", 1.0, "--minimize", "losses", "--no-curtailment"
+    run("train", "ieee13", "day.csv", *aims, "--budget", 4, "--jobs", 1, "--out", "m.sigp")
+    assert sigp.load("m.sigp").limits.minimize == "losses"
+    glare = days[1][60:61].copy()
+    glare.iloc[0] = np.r_[0.1 * glare.iloc[0, :-9], sigp.read_feeder("ieee13").rating_kva]
+    glare.to_csv("glare.csv")
+    for problem in (["m.sigp"], ["m.sigp", *aims], ["ieee13", *aims]):
+        assert (
+            "curtail nothing, even where solar does harm" in run("control", problem[0], "glare.csv", *problem[1:]).err
+        )
 
 
 def test_flow_names_setpoints_that_an_inverter_cannot_follow(run, days):

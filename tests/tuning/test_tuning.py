@@ -8,6 +8,7 @@ import pytest
 import sigp
 from sigp.grid.breaches import find_breaches
 from sigp.grid.curves import outside_ranges
+from tests.circuits import write_script
 from tests.feeders import changed
 
 RISK = 0.05
@@ -139,3 +140,31 @@ def test_the_command_writes_a_table_that_flow_takes(run):
         run("flow", "street.csv", "day.csv", "--curves", "curves.csv", "--out", "flow.csv") and "flow.csv"
     )
     assert (flow.filter(like="v_pu").max(axis=1) > 1.06).mean() <= RISK
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_without_curtailment_curves_lose_no_solar_even_where_a_limit_then_breaks(shared, plain):
+    opf = sigp.OPF(street(), 0.94, 1.06, curtailment=False)
+    table, said, over, lost = tune(opf, shared=shared)
+    assert lost.max() < 0.01 < 0.1 * plain[4].max()  # a new instant may have more sun than any scenario
+    assert (table.p2_kw == opf.feeder.rating_kva).all()
+    assert over > RISK
+    assert "No curves were found" in said
+    assert (table.q4_kvar < -0.4 * opf.feeder.rating_kva).all()
+
+
+@pytest.mark.filterwarnings("ignore::sigp.SigpWarning")
+def test_curves_for_the_losses_starve_no_load(tmp_path):
+    circuit = sigp.read_feeder(write_script(tmp_path, 3, 8, models=(2,), delta=False), phases=True)
+
+    def draw(count, rng):
+        theta = instants(circuit, 0.5)(count, rng)
+        return np.hstack([theta, np.tile([*circuit.settings.values()], (count, 1))])
+
+    theta, flows = draw(200, np.random.default_rng(9)), {}
+    for minimize in ("import", "losses"):
+        table = sigp.tune_curves(sigp.OPF(circuit, 0.9, 1.1, minimize=minimize), draw, 0.2, jobs=1)
+        flows[minimize] = sigp.power_flow(circuit, theta, curves=table)
+    assert flows["losses"].loss_kw.mean() < 0.9 * flows["import"].loss_kw.mean()
+    assert flows["import"].import_kw.mean() < flows["losses"].import_kw.mean()
+    assert flows["losses"].setpoints[:, : len(circuit.inverters)] == pytest.approx(theta[:, circuit.solar], rel=1e-3)

@@ -171,4 +171,6 @@ class KKT:
     def sensitivity(self, factor: Factor, entries: np.ndarray) -> np.ndarray:
         """The derivative in theta of these entries of (x, y), by one adjoint solve each."""
         rows = self._theta_rows
-        return factor.inverse_block(entries, self.size + rows.indices) * rows.data
+        slopes = factor.inverse_block(entries, self.size + rows.indices) * rows.data
+        # The solar of an inverter that must run is in both bounds of its p.
+        return slopes if rows.nnz == rows.shape[0] else np.add.reduceat(slopes, rows.indptr[:-1], axis=1)

@@ -62,7 +62,7 @@ def state_opf(
         "v_max": v[banded] <= bounds.high[banded],
         "current": on_lines[currents] @ state <= rows.most[currents] if currents.stop else None,
         "export": on_lines[-1:] @ state <= rows.most[-1] if bounds.capped else None,
-        "p_min": p >= 0,
+        "p_min": p >= (pv if network.capability.must_run else 0),
         "p_max": p <= pv,
         "edges": _edges(network, p, q),
         "line": _product_cone(P, Q, times(flow_size, u), times(1 / flow_size, l)),
