@@ -10,9 +10,11 @@ from sigp.cli.options import (
     ConditionsOptions,
     FeederOptions,
     Gap,
+    MaxMoves,
     Out,
     ProblemOptions,
     ProblemPath,
+    RegulatorsOption,
     Risk,
     WorkerOptions,
     risk_of,
@@ -35,6 +37,8 @@ def control(
     broken_limits: BrokenLimits = None,
     gap: Gap = GAP,
     risk: Risk = None,
+    regulators: RegulatorsOption = "fixed",
+    max_moves: MaxMoves = None,
     out_of_service: Annotated[
         list[str] | None,
         Option(metavar="NAME", help="Hold this inverter (on a feeder, its bus) at zero; may be repeated."),
@@ -61,6 +65,7 @@ def control(
         open_problem,
     )
     from sigp.control.controller import Controller
+    from sigp.grid.regulators import review_regulators
     from sigp.opf.opf import OPF
 
     problem, workers = open_problem(model, band, source, reading), parallel.workers("-")
@@ -73,19 +78,35 @@ def control(
 
         given = {"--risk": risk is not None, "--gap": gap != GAP, "--out-of-service": out_of_service, "--learn": learn}
         given |= {"--broken-limits": broken_limits, "--prepare-solver": prepare_solver, "--fill": reading.fill}
-        if idle := [name for name, it in (given | {"--scheduler": parallel.scheduler}).items() if it]:
+        if idle := [
+            name
+            for name, it in (
+                given
+                | {
+                    "--scheduler": parallel.scheduler,
+                    "--max-moves": max_moves is not None,
+                    "--regulators": regulators != "fixed",
+                }
+            ).items()
+            if it
+        ]:
             raise InputError(f"{model} renews curves, at the risk that it was trained for. {idle[0]} does not apply.")
         return renew_curves(problem, table, observing=observing, conditions=conditions, out=out, jobs=parallel.jobs)
     if observing and (learn or reading.fill):
         raise InputError(f"--learn and --fill apply to conditions, and {table.name} has the sensors' readings.")
     if observing and broken_limits:
         raise InputError("--broken-limits needs conditions: readings cannot tell. `sigp evaluate` lists them too.")
+    if observing and regulators != "fixed":
+        raise InputError(f"--regulators {regulators} needs conditions. From sensors, the taps are as they are read.")
+    if regulators == "fixed" and not observing:
+        review_regulators(problem.feeder, regulators)
     risk = risk_of(risk, from_sensors=observing)
     if not observing:
         problem, blocks = open_conditions(table, problem, reading, out)
     controller = Controller(
-        problem, gap=gap, risk=risk, out_of_service=out_of_service or (), prepare_solver=prepare_solver
-    )
+        problem, gap=gap, risk=risk, regulators=regulators, max_moves=max_moves,
+        out_of_service=out_of_service or (), prepare_solver=prepare_solver,
+    )  # fmt: skip
     blocks, decide = (
         decide_readings(table, controller, out) if observing else decide_conditions(table, blocks, controller, workers)
     )

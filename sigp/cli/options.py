@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from sigp.cli.outputs import check_outputs
-from sigp.control.decision import RISK
+from sigp.control.decision import MOST_MOVES, RISK
 from sigp.errors import InputError
 from sigp.support.choices import Fill, Objective, Regulators, Solver
 
@@ -52,6 +52,12 @@ CurvesOption = Annotated[
 RegulatorsOption = Annotated[
     Regulators,
     Option(help="A circuit's taps and capacitors: fixed as given, live under their own controls, or set by sigp."),
+]
+MaxMoves = Annotated[
+    int | None,
+    Option(
+        help=f"With --regulators set: the most steps of each tap or capacitor in 24 hours.  [default: {MOST_MOVES}]"
+    ),
 ]
 Gap = Annotated[float, Option(help="The gap that a certificate allows, in percent of the losses.")]
 Risk = Annotated[

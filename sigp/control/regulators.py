@@ -1,11 +1,12 @@
 """The choice of what a controller does about taps and capacitors."""
 
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING
 
 from sigp.control.decision import MOST_MOVES
 from sigp.control.loop import Task
 from sigp.errors import InputError
 from sigp.grid.grid import Grid
+from sigp.grid.regulators import review_regulators
 from sigp.support.choices import Regulators
 
 if TYPE_CHECKING:
@@ -15,10 +16,8 @@ if TYPE_CHECKING:
 
 def check_regulators(feeder: Grid, regulators: Regulators, max_moves: int | None) -> None:
     """Refuse what would have no effect."""
-    if regulators not in get_args(Regulators):
-        raise InputError(f'The regulators are "fixed", "live" or "set"; not "{regulators}".')
-    if regulators != "fixed" and not feeder.has_phases:
-        raise InputError(f"--regulators {regulators} needs a circuit. Read it with --phases (in Python, phases=True).")
+    if regulators != "fixed":
+        review_regulators(feeder, regulators)
     if max_moves is not None and (regulators != "set" or max_moves < 0):
         raise InputError("--max-moves is 0 or more, and applies to --regulators set.")
 

@@ -56,7 +56,9 @@ def test_live_setpoints_foresee_opendss_and_beat_no_control_where_fixed_ones_do_
     import_kw, low, high, settings = in_opendss(script, circuit, theta, live[names].to_numpy())
     np.testing.assert_allclose(live[list(circuit.settings)], settings, atol=1e-9)
     np.testing.assert_allclose(live.import_kw, import_kw, atol=0.05)
-    assert set(live.status) <= {"certified", "verified", "solved"} and low.min() > 0.95 - 1e-5 and high.max() < 1.05 + 1e-5
+    assert (
+        set(live.status) <= {"certified", "verified", "solved"} and low.min() > 0.95 - 1e-5 and high.max() < 1.05 + 1e-5
+    )
     assert import_kw.sum() < free_kw.sum() and 0 < moves(free).sum() >= moves(settings).sum()
 
     day[list(circuit.settings)] = free
@@ -68,10 +70,9 @@ def test_steps_carry_the_taps_on_as_a_run_does(tmp_path):
     _, opf, day = problem(tmp_path, SWITCHED)
     table, controller = sigp.Controller(opf, regulators="live").run(day[::4]), sigp.Controller(opf, regulators="live")
     for time, row in day[::4].iterrows():
-        assert controller.step(row * np.nan if time == day.index[0] and not controller.settings else row).status
-        decision = controller.step(row) if time == day.index[0] else None
+        assert controller.step(row * np.nan).status == "invalid"
+        assert controller.step(row).import_kw == pytest.approx(table.import_kw[time])
         assert controller.settings == table.loc[time, list(opf.feeder.settings)].to_dict()
-        assert decision is None or decision.import_kw == pytest.approx(table.import_kw[time])
 
 
 def test_chosen_taps_are_the_best_of_all_combinations(tmp_path):
