@@ -21,6 +21,7 @@ from sigp.cli.options import (
     FeederPath,
     Out,
     Reading,
+    RegulatorsOption,
     curves_of,
 )
 from sigp.cli.progress import progress_bars
@@ -102,8 +103,10 @@ def profiles(
     if isinstance(grid, Circuit) and is_script(feeder):
         grid, blocks = _as_scripted(feeder, grid, blocks, shapes=not (load_shape or solar_shape))
         used = np.ones(len(grid.theta_names), dtype=bool)
-    elif isinstance(grid, Circuit) and grid.settings:
-        say("Taps and capacitors stay fixed. They follow their controls only if FEEDER is an OpenDSS script.")
+    if isinstance(grid, Circuit) and (grid.controls or grid.unmodelled) and not grid.controls_off:
+        blocks = _regulated(grid, blocks)
+    elif grid.settings:
+        say("Taps and capacitors stay fixed, as the circuit has no controls that are on.")
     used[grid.solar.start :] = True  # only a load of nothing may be left out
     with write_results(out, ["time", *np.array(grid.theta_names)[used]], digits=7) as writer:
         for block in blocks:
@@ -143,7 +146,7 @@ def _tell_of_wind(path: str, grid: "Grid") -> None:
 def _as_scripted(
     script: str, circuit: "Circuit", blocks: Iterable["Instants"], *, shapes: bool
 ) -> tuple["Grid", Iterator["Instants"]]:
-    """With the taps at which the script's regulators settle, and its own shapes if they are wanted."""
+    """With the script's cut-in, and its own shapes if they are wanted."""
     import pandas as pd
 
     from sigp.formats.opendss.running.shapes import script_days
@@ -153,6 +156,20 @@ def _as_scripted(
     days = (pd.DataFrame(block.values, block.time, list(circuit.theta_names)) for block in blocks)
     first = next(scripted := script_days(script, circuit, days, shapes=shapes))
     return taking(circuit, first), (Instants(list(it.index), it.to_numpy()) for it in chain([first], scripted))
+
+
+def _regulated(circuit: "Circuit", blocks: Iterable["Instants"]) -> Iterator["Instants"]:
+    from sigp.grid.regulators import review_regulators
+    from sigp.opf.live import LiveSeries
+    from sigp.opf.powerflow import uncontrolled
+
+    review_regulators(circuit, "live")
+    say("Taps and capacitors are where their controls settle, with all solar and no reactive power from inverters.")
+    live = LiveSeries(circuit)
+    for block in blocks:
+        theta = np.ascontiguousarray(block.values)
+        yield block._replace(values=live.under_setpoints(theta, uncontrolled(circuit, theta)))
+    live.tell()
 
 
 def flow(
@@ -165,6 +182,7 @@ def flow(
         str | None, Option(metavar="FILE", help="Default: all available solar, and no reactive power.")
     ] = None,
     curves: CurvesOption = None,
+    regulators: RegulatorsOption = "fixed",
     out: Out = "-",
     broken_limits: BrokenLimits = None,
     band: BandOptions,
@@ -180,7 +198,8 @@ def flow(
     from sigp.grid.breaches import Overreach, Tally, find_breaches
     from sigp.grid.conditions import nominal_theta
     from sigp.opf.harm import tolerated_at
-    from sigp.opf.powerflow import power_flow, within_capability
+    from sigp.opf.live import live_series
+    from sigp.opf.powerflow import power_flow, uncontrolled, within_capability
 
     if setpoints and curves:
         raise InputError("Give --setpoints or --curves, not both.")
@@ -200,20 +219,27 @@ def flow(
         pairs = pair_setpoints(blocks, setpoints, grid, reading.dialect, same_times=bool(conditions))
     else:
         pairs = ((block, None if conditions else grid.supply.own_setpoints[None]) for block in blocks)
+    live = live_series(grid, regulators)
     statuses: Counter[str] = Counter()
     hunts, hunting_rows = np.zeros(len(grid.inverters), int), 0
     header = ["time", *grid.voltage_names, *currents, "import_kw", "import_kvar", "loss_kw"]
+    header += [*(grid.setpoint_names if points else ()), *(grid.settings if live else ())]
     with (
-        write_results(out, [*header, *(grid.setpoint_names if points else ())], times_of=conditions) as writer,
+        write_results(out, header, times_of=conditions) as writer,
         progress_bars(shown=out != "-") as show,
     ):
         for block, injections in pairs:
-            followed = []
+            theta, followed = block.values, []
             if points:
-                injections, hunting = follow_curves(grid, block.values, points, tables_at(points, block.time))
+                tables = tables_at(points, block.time)
+                theta = live.under_curves(theta, points, tables) if live else theta
+                injections, hunting = follow_curves(grid, theta, points, tables)
                 followed, hunts = [injections], hunts + hunting.sum(axis=0)
                 hunting_rows += int(hunting.any(axis=1).sum())
-            result = power_flow(grid, block.values, injections)
+            elif live:
+                theta = live.under_setpoints(theta, uncontrolled(grid, theta) if injections is None else injections)
+            followed += [theta[:, grid.setting_entries]] if live else []
+            result = power_flow(grid, theta, injections)
             totals = result.import_kw, result.flow_kvar[:, 0], result.loss_kw, *followed
             writer.write(
                 np.column_stack([result.v_pu, result.current_a[:, 1:], result.loading_percent[:, rated], *totals]),
@@ -221,12 +247,14 @@ def flow(
             )
             found = find_breaches(limits, result)
             if (rows := (found > 0).any(axis=1)).any():
-                breaches.add(found[rows], tolerated_at(grid, limits, block.values[rows]))
+                breaches.add(found[rows], tolerated_at(grid, limits, theta[rows]))
             if setpoints and injections is not None:
-                overreach.add(injections, within_capability(grid, block.values, injections.copy()))
+                overreach.add(injections, within_capability(grid, theta, injections.copy()))
             statuses.update(np.where(result.converged, "converged", "left empty (no setpoints, or no power flow)"))
             show("Power flows", statuses.total(), None)
     summarize(statuses)
+    if live:
+        live.tell()
     if hunting_rows:
         warn(describe_hunting(grid.inverters, hunts, hunting_rows, statuses.total()))
     tell("Limits are broken:", broken := [*overreach.lines(), *breaches.lines()])

@@ -156,7 +156,7 @@ class Circuit(Grid):
 
     @cached_property
     def positions(self) -> dict[str, np.ndarray]:
-        """The values, rising, of each setting that can be moved under load: regulators, tap changers and capacitors."""
+        """Of regulators, on-load tap changers and capacitors."""
         found: dict[str, Any] = {name: (0.0, 1.0) for name in self.settings if name.startswith("on:")}
         found |= {it.setting.name: it.setting.positions for it in self.elements if it.setting and it.setting.positions}
         found |= {it.setting: it.positions for it in self.controls}

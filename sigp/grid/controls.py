@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 Port = tuple[str, str]
-Phase = Literal["mean", "max", "min"]
+Phase = Literal["mean", "max", "min", "sequence"]
 Quantity = Literal["voltage", "current", "kvar", "pf"]
 
 
@@ -24,7 +24,7 @@ class Control:
         positions: The values that it gives that entry, rising.
         ports: The voltages that it reads, each from a node to another.
         pt_ratio: Their volts for one at the relay.
-        pt_phase: Which of several counts.
+        pt_phase: Which of several counts. A regulator may also read the positive "sequence" of three.
         element: The one whose currents it reads, if any.
         conductors: Their positions among that element's nodes.
         ct_ratio: Their amperes for one at the relay.
@@ -113,10 +113,11 @@ def is_sound(control: Control) -> bool:
     """Whether its own numbers can be acted on."""
     positions, phases = control.positions, ("mean", "max", "min")
     rising = positions.ndim == 1 and len(positions) > 1 and np.isfinite(positions).all() and min(np.diff(positions)) > 0
-    if not (rising and control.pt_ratio > 0 and control.ct_ratio > 0 and control.pt_phase in phases):
+    if not (rising and control.pt_ratio > 0 and control.ct_ratio > 0):
         return False
     if isinstance(control, Regulator):
-        one_counts = len(control.ports) == 1 or (len(control.ports) > 1 and control.pt_phase != "mean")
+        counts = {"mean": (1,), "sequence": () if control.conductors else (3,), "max": (1, 2, 3), "min": (1, 2, 3)}
+        one_counts = len(control.ports) in counts.get(control.pt_phase, ())
         paired = len(control.conductors) in (0, len(control.ports)) and len(control.limit_ports) <= 1
         sizes = control.set_volts, abs(control.volts_per_tap), control.max_steps, control.limit_pt_ratio
         return one_counts and paired and min(sizes) > 0 and control.band_volts >= 0
@@ -126,4 +127,4 @@ def is_sound(control: Control) -> bool:
     reads = (control.ports or not needs_volts) and (
         control.conductors if needs_amperes else control.quantity == "voltage"
     )
-    return bool(reads) and control.ct_phase in phases
+    return bool(reads) and control.ct_phase in phases and control.pt_phase in phases

@@ -160,6 +160,11 @@ class Grid(ABC):
         return {}
 
     @property
+    def positions(self) -> dict[str, np.ndarray]:
+        """The values, rising, of each of the `settings` that can be moved under load."""
+        return {}
+
+    @property
     def source_phases(self) -> tuple[str, ...]:
         """The phases on which the import can be read apart."""
         return ()
@@ -265,6 +270,11 @@ class Grid(ABC):
         """Where theta has `pv_kw`."""
         start = 2 * len(self.demand.names)
         return slice(start, start + len(self.inverters))
+
+    @cached_property
+    def setting_entries(self) -> slice:
+        """Where theta has `settings`."""
+        return slice(self.solar.stop, self.solar.stop + len(self.settings))
 
     @cached_property
     def theta_bounds(self) -> np.ndarray:

@@ -21,7 +21,7 @@ def review_regulators(grid: Grid, regulators: Regulators) -> None:
     elif regulators == "fixed":
         if grid.controls and not grid.controls_off:
             note(
-                "Taps and capacitors stay as the conditions or the circuit have them, though they have controls: "
+                "Taps and capacitors stay as they are given, though they have controls: "
                 f"{name_some([it.name for it in grid.controls], 3)}. With --regulators live, those act."
             )
     elif regulators == "live":

@@ -30,6 +30,7 @@ class PowerFlow:
         loading_percent: Each branch's worst current over its limit; 0 where it has none.
         phase_kva: On a circuit, the import on phases 1, 2 and 3, as kW + j kvar. On a feeder it is empty.
         source_pu: On a feeder, the voltage behind the source's impedance.
+        settings: With live regulators, where they leave each of `circuit.settings`.
     """
 
     v_pu: np.ndarray
@@ -41,6 +42,7 @@ class PowerFlow:
     feeder: Grid = field(repr=False)
     phase_kva: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=complex), repr=False)
     source_pu: np.ndarray | None = field(default=None, repr=False)
+    settings: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def import_kw(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The AC power flow, in the user's units."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, overload
 
 import numpy as np
@@ -10,25 +11,35 @@ from sigp.grid.conditions import Conditions, as_array, as_theta, nominal_theta, 
 from sigp.grid.grid import Grid
 from sigp.grid.results import PowerFlow
 from sigp.opf.physics import flow_solver
+from sigp.support.choices import Regulators
 from sigp.support.lazy import is_frame, is_series
 
 if TYPE_CHECKING:
     from sigp.curves.following import FlowUnderCurves
     from sigp.formats.curves import CurveSource
+    from sigp.opf.live import LiveSeries
 
 
 @overload
 def power_flow(
-    feeder: Grid, conditions: Conditions | None = None, setpoints: Conditions | None = None, *, curves: None = None
+    feeder: Grid,
+    conditions: Conditions | None = None,
+    setpoints: Conditions | None = None,
+    *,
+    curves: None = None,
+    regulators: Regulators = "fixed",
 ) -> PowerFlow: ...
 @overload
-def power_flow(feeder: Grid, conditions: Conditions | None = None, *, curves: "CurveSource") -> "FlowUnderCurves": ...
+def power_flow(
+    feeder: Grid, conditions: Conditions | None = None, *, curves: "CurveSource", regulators: Regulators = "fixed"
+) -> "FlowUnderCurves": ...
 def power_flow(
     feeder: Grid,
     conditions: Conditions | None = None,
     setpoints: Conditions | None = None,
     *,
     curves: "CurveSource | None" = None,
+    regulators: Regulators = "fixed",
 ) -> PowerFlow:
     """Solve the AC power flow.
 
@@ -40,13 +51,20 @@ def power_flow(
         curves: In place of setpoints, what the inverters follow: anything that `read_curves` takes. A table with
             `time` needs labelled conditions. The result then has `setpoints` and `hunting` too, and a warning names
             any inverters that would not settle.
+        regulators: With "live", a circuit's regulator and capacitor controls act, from the first instant's taps and
+            then from where the last instant left them. The result's `settings` say where that is.
     """
     feeder = taking(feeder, conditions)
     theta = nominal_theta(feeder) if conditions is None else as_theta(conditions, feeder)
+    live = None
+    if regulators != "fixed":
+        from sigp.opf.live import live_series
+
+        live = live_series(feeder, regulators)
     if curves is not None:
         if setpoints is not None:
             raise InputError("Give setpoints or curves, not both.")
-        return _under_curves(feeder, theta, conditions, curves)
+        return _under_curves(feeder, theta, conditions, curves, live)
     if setpoints is not None:
         injections = as_array(setpoints, feeder.setpoint_names, "setpoints")
     elif conditions is None:
@@ -55,10 +73,20 @@ def power_flow(
         injections = uncontrolled(feeder, theta)
     if injections.shape[:-1] != theta.shape[:-1]:
         raise InputError(f"Setpoints of shape {injections.shape} do not fit conditions of {theta.shape}.")
-    return flow_solver(feeder)(theta, injections)
+    return _solve(feeder, live.under_setpoints(theta, injections) if live else theta, injections, live)
 
 
-def _under_curves(feeder: Grid, theta: np.ndarray, conditions: Conditions | None, source: "CurveSource") -> PowerFlow:
+def _solve(feeder: Grid, theta: np.ndarray, setpoints: np.ndarray, live: "LiveSeries | None") -> PowerFlow:
+    flow = flow_solver(feeder)(theta, setpoints)
+    if live is None:
+        return flow
+    live.tell()
+    return replace(flow, settings=theta[..., feeder.setting_entries].copy())
+
+
+def _under_curves(
+    feeder: Grid, theta: np.ndarray, conditions: Conditions | None, source: "CurveSource", live: "LiveSeries | None"
+) -> PowerFlow:
     from sigp.curves.following import FlowUnderCurves, describe_hunting, follow_curves
     from sigp.formats.curves import as_curves, tables_at
     from sigp.formats.tables.cells import text
@@ -70,10 +98,11 @@ def _under_curves(feeder: Grid, theta: np.ndarray, conditions: Conditions | None
                 "The curves have times, so the conditions must be a DataFrame with its times as the index."
             )
         table = tables_at(curves, [text(it) for it in (conditions.index if theta.ndim == 2 else [conditions.name])])
+    theta = live.under_curves(theta, curves, table) if live else theta
     setpoints, hunting = follow_curves(feeder, theta, curves, table)
     if (rows := np.atleast_2d(hunting)).any():
         warn(describe_hunting(feeder.inverters, rows.sum(axis=0), rows.any(axis=1).sum(), len(rows)))
-    return FlowUnderCurves.of(flow_solver(feeder)(theta, setpoints), setpoints, hunting)
+    return FlowUnderCurves.of(_solve(feeder, theta, setpoints, live), setpoints, hunting)
 
 
 def volt_var(feeder: Grid, theta: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """A circuit's power flow with live regulators and capacitors: flow and controls in turn, until none moves."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sigp.errors import InputError, name_some, warn
@@ -13,7 +15,7 @@ from sigp.phases.switching import Controls, act, tabulate_controls
 from sigp.support.compiling import in_place
 from sigp.support.structs import Struct
 
-__all__ = ["LiveFlow", "sensed"]
+__all__ = ["MAX_ROUNDS", "LiveFlow", "hunting_message", "sensed"]
 
 MAX_ROUNDS = 199  # as in OpenDSS with MaxControlIter=200
 _TOLERANCE = 1e-7  # in per unit; a step is 6e-3
@@ -74,8 +76,9 @@ class LiveFlow:
         """
         rows = np.array(theta, dtype=float, order="C")
         if start is not None and rows.size:
-            whole = len(start) != len(self.entries)
-            np.atleast_2d(rows)[0, self.entries] = np.asarray(start)[self._within(len(start))] if whole else start
+            before = self._circuit.solar.stop if len(start) == len(self._circuit.settings) else 0
+            picked = start if len(start) == len(self.entries) else np.asarray(start)[self.entries - before]
+            np.atleast_2d(rows)[0, self.entries] = picked
         return self._settled(rows, setpoints, True)
 
     def moves(self, theta: np.ndarray, setpoints: np.ndarray) -> np.ndarray:
@@ -84,40 +87,34 @@ class LiveFlow:
         self._act(rows, setpoints, False, 1)
         return rows
 
-    def _within(self, length: int) -> np.ndarray:
-        return self.entries - (self._circuit.solar.stop if length == len(self._circuit.settings) else 0)
+    def movers(self, theta: np.ndarray, setpoints: np.ndarray) -> list[str]:
+        """The controls that move next, at one instant."""
+        moved = {self._circuit.theta_names[m] for m in np.flatnonzero(self.moves(theta, setpoints) != theta)}
+        return [it.name for it in self._circuit.controls if it.setting in moved]
 
     def _settled(self, theta: np.ndarray, setpoints: np.ndarray, in_order: bool) -> np.ndarray:
         self._outcomes, hunts = self._act(theta, setpoints, in_order, MAX_ROUNDS)
         if hunts and not self._quiet:
             self._quiet, first = True, self.hunting.argmax()
-            row = np.atleast_2d(theta)[first]
-            warn(hunting_message(self._circuit, row, self.moves(row, np.atleast_2d(setpoints)[first]), self.hunting))
+            names = self.movers(*(it[first] for it in np.atleast_2d(theta, setpoints)))
+            warn(hunting_message(names, self.hunting))
         return theta
 
     def _act(self, theta: np.ndarray, setpoints: np.ndarray, in_order: bool, rounds: int) -> tuple[np.ndarray, int]:
         rows, injections = np.atleast_2d(theta, np.ascontiguousarray(setpoints, dtype=float))
-        if rows.shape[1:] != (len(self._circuit.theta_names),) or injections.shape != (
-            len(rows),
-            len(self._live.setpoints),
-        ):
-            raise InputError(
-                f"theta of shape {theta.shape} and setpoints of {np.shape(setpoints)} do not fit the circuit."
-            )
+        widths = len(self._circuit.theta_names), len(self._live.setpoints)
+        if (rows.shape, injections.shape) != tuple((len(rows), it) for it in widths):
+            raise InputError(f"theta of shape {theta.shape} and setpoints of {np.shape(setpoints)} do not fit.")
         outcomes = np.zeros(len(rows), dtype=np.int8)
         return outcomes, len(self.entries) and _settle_many(self._live, rows, injections, in_order, rounds, outcomes)
 
 
-def hunting_message(circuit: Circuit, theta: np.ndarray, moved: np.ndarray, hunting: np.ndarray) -> str:
-    """Given the first instant that hunts, the same after one more round, and which instants hunt."""
-    moving = {circuit.theta_names[m] for m in np.flatnonzero(theta != moved)}
-    names = name_some([it.name for it in circuit.controls if it.setting in moving], 4)
-    where = f" at {hunting.sum()} of {len(hunting)} instants, first at number {hunting.argmax() + 1}" * (
-        len(hunting) > 1
-    )
+def hunting_message(names: Sequence[str], hunting: np.ndarray) -> str:
+    """From some controls that hunt, and whether any do at each instant."""
+    where = f" at {hunting.sum():,} of {len(hunting):,} instants, first at number {hunting.argmax() + 1:,}"
     return (
-        f"The controls never come to rest{where}: {names} would move again after {MAX_ROUNDS} rounds. "
-        "They are left where they then stand. Check that each band is wider than what one step does."
+        f"The controls hunt, and never come to rest{where * (len(hunting) > 1)}: {name_some(names, 4)}. "
+        "The flow is that of one of the positions that they go through. Check that each band is wider than a step."
     )
 
 

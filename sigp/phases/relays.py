@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, vstack
 
 from sigp.grid.circuit import Circuit
-from sigp.grid.controls import Port, Regulator
+from sigp.grid.controls import Control, Port, Regulator
+from sigp.grid.elements import is_ground
 from sigp.phases.flow.conversion import per_unit
+
+_POSITIVE_SEQUENCE = np.exp(2j * np.pi / 3 * np.arange(3))[None] / 3
 
 
 class Sensed(NamedTuple):
@@ -29,18 +32,23 @@ class Sensed(NamedTuple):
     setting: tuple[str, ...]
 
 
-def port_rows(circuit: Circuit, ports: Sequence[Port]) -> csr_array:
-    """Their voltages, in volts."""
-    number = {node: n for n, node in enumerate(circuit.nodes)}  # the first gauges are the nodes
-    ends = [
-        (r, number[node], sign * circuit.gauges[number[node]].base_volts)
-        for r, port in enumerate(ports)
-        for node, sign in zip(port, (1, -1), strict=True)
-        if node in number
-    ]
-    rows, columns, volts = np.array(ends).reshape(-1, 3).T
-    picked = csr_array((volts, (rows.astype(int), columns.astype(int))), shape=(len(ports), len(circuit.gauges)))
-    return csr_array(picked @ per_unit(circuit).gauges)
+def relay_rows(circuit: Circuit, control: Control) -> csr_array:
+    """The volts at its relay: a row for each of its ports, or one for their positive sequence."""
+    rows = _port_rows(circuit, control.ports) / control.pt_ratio
+    return csr_array(csr_array(_POSITIVE_SEQUENCE) @ rows) if control.pt_phase == "sequence" else rows
+
+
+def limit_rows(circuit: Circuit, regulator: Regulator) -> csr_array:
+    """Likewise, of its `limit_ports`."""
+    return _port_rows(circuit, regulator.limit_ports) / regulator.limit_pt_ratio
+
+
+def _port_rows(circuit: Circuit, ports: Sequence[Port]) -> csr_array:
+    nodes = sorted({node for port in ports for node in port if not is_ground(node)})
+    numbers = [circuit.nodes.index(it) for it in nodes]  # the first gauges are the nodes
+    signs = np.array([[(node == start) - (node == end) for node in nodes] for start, end in ports], dtype=float)
+    weights = signs.reshape(len(ports), len(nodes)) * [circuit.gauges[n].base_volts for n in numbers]
+    return csr_array(csr_array(weights) @ per_unit(circuit).gauges[numbers])
 
 
 def first_conductor(circuit: Circuit, element: str) -> int:
@@ -55,30 +63,30 @@ def sensed(circuit: Circuit) -> Sensed:
     its highest phase gets the upper end on each phase, and one that follows its lowest gets the lower end. One that
     compensates by the current's magnitude gets none.
     """
-    reduced, entries = per_unit(circuit), []
+    reduced, volts, entries = per_unit(circuit), [], []
     for it in circuit.controls:
         if not isinstance(it, Regulator):
             continue
-        half = max(it.band_volts, abs(it.volts_per_tap) * it.step) / 2 / it.set_volts  # under half a step, it stays
-        phase = it.pt_phase if len(it.ports) > 1 else "mean"
-        band = 0.0 if phase == "max" else 1 - half, np.inf if phase == "min" else 1 + half
-        for n, port in enumerate(() if it.z_volts else it.ports):
-            conductor = first_conductor(circuit, it.element) + it.conductors[n] if it.conductors else 0
-            ohms = complex(it.r_volts, it.x_volts) / it.ct_ratio * bool(it.conductors)
-            entries.append((port, 1 / it.pt_ratio / it.set_volts, conductor, ohms / it.set_volts, *band, it.setting))
+        read = relay_rows(circuit, it) / it.set_volts
+        phase = it.pt_phase if read.shape[0] > 1 else ""
+        if not it.z_volts:
+            half = max(it.band_volts, abs(it.volts_per_tap) * it.step) / 2 / it.set_volts  # half a step is no move
+            band = 0.0 if phase == "max" else 1 - half, np.inf if phase == "min" else 1 + half
+            per_ampere = complex(it.r_volts, it.x_volts) / it.ct_ratio / it.set_volts if it.conductors else 0j
+            conductors = [first_conductor(circuit, it.element) + n for n in it.conductors] or [0] * read.shape[0]
+            volts.append(read)
+            entries += [(n, per_ampere, *band, it.setting) for n in conductors]
         if it.limit_volts < np.inf and (it.limit_ports or phase != "min"):
-            scale = 1 / (it.limit_pt_ratio if it.limit_ports else it.pt_ratio) / it.set_volts
-            ends = 0.0, it.limit_volts / it.set_volts
-            entries += [(port, scale, 0, 0j, *ends, it.setting) for port in it.limit_ports or it.ports]
+            volts.append(limit_rows(circuit, it) / it.set_volts if it.limit_ports else read)
+            entries += [(0, 0j, 0.0, it.limit_volts / it.set_volts, it.setting)] * volts[-1].shape[0]
     if not entries:
         return Sensed(csr_array(reduced.gauges[:0]), {}, np.zeros(0), np.zeros(0), ())
-    ports, per_volt, conductors, per_ampere, low, high, setting = zip(*entries, strict=True)
+    picked, factors, low, high, setting = zip(*entries, strict=True)
 
     def drop(amperes: csr_array) -> csr_array:
-        rows = csr_array(diags_array(np.array(per_ampere)) @ amperes[list(conductors)])
+        rows = csr_array(diags_array(np.array(factors)) @ amperes[list(picked)])
         rows.eliminate_zeros()
         return rows
 
-    rows = csr_array(diags_array(np.array(per_volt)) @ port_rows(circuit, ports) + drop(reduced.amperes))
     varying = {key: part for key, it in reduced.varying.items() if (part := drop(it)).nnz}
-    return Sensed(rows, varying, np.array(low), np.array(high), setting)
+    return Sensed(csr_array(vstack(volts) + drop(reduced.amperes)), varying, np.array(low), np.array(high), setting)

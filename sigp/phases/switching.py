@@ -3,24 +3,25 @@
 The rules are those of OpenDSS's static control mode.
 """
 
-from itertools import pairwise
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from sigp.grid.circuit import Circuit
-from sigp.grid.controls import CapacitorControl, Regulator
+from sigp.grid.controls import CapacitorControl, Control, Regulator
 from sigp.phases.flow.conversion import per_unit
 from sigp.phases.flow.network import Terms, as_terms
 from sigp.phases.flow.sparse import Rows, row_times
-from sigp.phases.relays import first_conductor, port_rows
+from sigp.phases.relays import first_conductor, limit_rows, relay_rows
 from sigp.support.compiling import in_place
 from sigp.support.structs import Struct
 
 _MEAN, _MAX, _MIN = range(3)
 _VOLTAGE, _CURRENT, _KVAR, _PF = range(4)
-_WORDS = {"mean": _MEAN, "max": _MAX, "min": _MIN, "voltage": _VOLTAGE, "current": _CURRENT, "kvar": _KVAR, "pf": _PF}
-_SAME = 1e-7  # settings that are nearer than this are one position
+_PHASES = {"mean": _MEAN, "max": _MAX, "min": _MIN, "sequence": _MEAN}  # a sequence is one row
+_WORDS = {**_PHASES, "voltage": _VOLTAGE, "current": _CURRENT, "kvar": _KVAR, "pf": _PF}
+_SAME = 1e-5  # settings that are nearer than this are one position; tables round them
 _SHARE_OF_THE_WAY = 0.7  # that a regulator goes before it reads again
 DUE, STEPS, OPENED = range(3)  # the rows of the controls' memory
 
@@ -38,7 +39,6 @@ class Regulators(Struct):
     z_volts: np.ndarray
     inverse_time: np.ndarray
     limit_volts: np.ndarray
-    limit_pt_ratio: np.ndarray
 
 
 class Banks(Struct):
@@ -62,8 +62,7 @@ class Controls(Struct):
     Attributes:
         entry: Where theta has each one's setting.
         positions: Of all, in turn.
-        ports: Their volts.
-        limit_port: A regulator's row of `ports` for its voltage limit, or -1.
+        ports: The volts at their relays, and then each regulator's `limit_ports` as if of one more control.
         kv: The conductors' voltages to ground.
         amperes: Their currents, and then a row for each of `varying`.
         varying: Which conductor's current gains that row, times a power of a setting.
@@ -73,7 +72,6 @@ class Controls(Struct):
     regulators: Regulators
     banks: Banks
     entry: np.ndarray
-    pt_ratio: np.ndarray
     pt_phase: np.ndarray
     ct_ratio: np.ndarray
     delay_s: np.ndarray
@@ -81,7 +79,6 @@ class Controls(Struct):
     positions: np.ndarray
     first_port: np.ndarray
     ports: Rows
-    limit_port: np.ndarray
     first_conductor: np.ndarray
     kv: Rows
     amperes: Rows
@@ -95,15 +92,15 @@ def tabulate_controls(circuit: Circuit) -> Controls:
     banks = [it for it in circuit.controls if isinstance(it, CapacitorControl)]
     controls, reduced = [*regulators, *banks], per_unit(circuit)
 
-    def columns(items: list, names: object) -> dict[str, np.ndarray]:
-        values = {name: [getattr(it, name) for it in items] for name in names}  # type: ignore[attr-defined]
+    def columns(items: Sequence[Control], names: Iterable[str]) -> dict[str, np.ndarray]:
+        values = {name: [getattr(it, name) for it in items] for name in names}
         return {name: np.array([_WORDS.get(it, it) for it in column], dtype=float) for name, column in values.items()}
 
     def starts(name: str) -> np.ndarray:
         return np.cumsum([0, *(len(getattr(it, name)) for it in controls)])
 
-    ports = [port for it in controls for port in it.ports]
-    limit_ends = np.cumsum([len(ports), *(len(it.limit_ports) for it in regulators)])
+    ports = [*(relay_rows(circuit, it) for it in controls), *(limit_rows(circuit, it) for it in regulators)]
+    first_port = np.cumsum([0, *(it.shape[0] for it in ports)])
     conductors = np.array([first_conductor(circuit, it.element) + n for it in controls for n in it.conductors], int)
     varying = {key: csr_array(it[conductors]) for key, it in reduced.varying.items()}
     used = {key: np.flatnonzero(np.diff(it.indptr)) for key, it in varying.items()}
@@ -112,12 +109,11 @@ def tabulate_controls(circuit: Circuit) -> Controls:
         regulators=Regulators(**columns(regulators, Regulators.__annotations__)),
         banks=Banks(**columns(banks, Banks.__annotations__)),
         entry=np.array([place[it.setting] for it in controls], dtype=np.int64),
-        **columns(controls, ("pt_ratio", "pt_phase", "ct_ratio", "delay_s")),
+        **columns(controls, ("pt_phase", "ct_ratio", "delay_s")),
         first_position=starts("positions"),
         positions=np.concatenate([[], *(it.positions for it in controls)]),
-        first_port=starts("ports"),
-        ports=Rows.of(port_rows(circuit, [*ports, *(port for it in regulators for port in it.limit_ports)])),
-        limit_port=np.array([start if end > start else -1 for start, end in pairwise(limit_ends)], dtype=np.int64),
+        first_port=first_port,
+        ports=Rows.of(csr_array(vstack([reduced.gauges[:0], *ports]))),
         first_conductor=starts("conductors"),
         kv=Rows.of(csr_array(reduced.volts[conductors])),
         amperes=Rows.of(csr_array(vstack([reduced.amperes[conductors], *(varying[it][used[it]] for it in used)]))),
@@ -201,12 +197,12 @@ def _regulate(controls: Controls, c: int, voltage: np.ndarray, tap: float) -> tu
     """The steps that a regulator wants to take, and its delay."""
     own, phase, volts = controls.regulators, 0, 0j
     for n in range(controls.first_port[c + 1] - controls.first_port[c]):
-        read = row_times(controls.ports, controls.first_port[c] + n, voltage) / controls.pt_ratio[c]
+        read = row_times(controls.ports, controls.first_port[c] + n, voltage)
         if n == 0 or (abs(read) > abs(volts) if controls.pt_phase[c] == _MAX else abs(read) < abs(volts)):
             phase, volts = n, read
     local = held = abs(volts)
-    if controls.limit_port[c] >= 0:
-        local = abs(row_times(controls.ports, controls.limit_port[c], voltage)) / own.limit_pt_ratio[c]
+    for r in range(controls.first_port[len(controls.entry) + c], controls.first_port[len(controls.entry) + c + 1]):
+        local = abs(row_times(controls.ports, r, voltage))
     if controls.first_conductor[c + 1] > controls.first_conductor[c]:
         current = controls.currents[controls.first_conductor[c] + phase] / controls.ct_ratio[c]
         held = abs(abs(volts + complex(own.r_volts[c], own.x_volts[c]) * current) - own.z_volts[c] * abs(current))
@@ -231,7 +227,7 @@ def _switch(controls: Controls, c: int, voltage: np.ndarray, share: float, memor
     is_on, has_more = _ends(controls, c, share)
     volts, amperes, kva = 0.0, 0.0, 0j
     for n in range(controls.first_port[c + 1] - controls.first_port[c]):
-        read = abs(row_times(controls.ports, controls.first_port[c] + n, voltage)) / controls.pt_ratio[c]
+        read = abs(row_times(controls.ports, controls.first_port[c] + n, voltage))
         volts = _combined(controls.pt_phase[c], volts, read, n)
     for n in range(controls.first_conductor[c + 1] - controls.first_conductor[c]):
         k = controls.first_conductor[c] + n

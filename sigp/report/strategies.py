@@ -99,6 +99,6 @@ def rounds_on_plant(
 def stacked(flows: Iterable[PowerFlow]) -> PowerFlow:
     """One power flow of many instants, on a circuit."""
     flows = list(flows)
-    names = [it.name for it in fields(PowerFlow) if it.name not in ("feeder", "source_pu")]
+    names = [it.name for it in fields(PowerFlow) if it.name not in ("feeder", "source_pu", "settings")]
     arrays: dict[str, Any] = {name: np.array([getattr(flow, name) for flow in flows]) for name in names}
     return PowerFlow(**arrays, feeder=flows[0].feeder)

@@ -214,3 +214,23 @@ def test_a_saved_network_gives_the_same_circuit(tmp_path):
     net = random_net(1)
     pp.to_json(copy.deepcopy(net), tmp_path / "net.json")
     np.testing.assert_allclose(sigp.power_flow(read(tmp_path / "net.json")).v_pu, sigp.power_flow(read(net)).v_pu)
+
+
+@pytest.mark.parametrize("side", ["hv", "lv"])
+def test_a_tap_controller_ends_where_pandapower_leaves_it(side):
+    from pandapower.control import DiscreteTapControl
+
+    net = street(side=side)
+    net.trafo[["tap_min", "tap_max"]] = -3, 4
+    pp.create_load(net, 1, 0.1, 0.05, name="shop", type="wye")
+    assert read(net).positions["tap:t1"] == pytest.approx(1 + 0.015 * np.arange(-3, 5))
+    DiscreteTapControl(net, 0, 0.99, 1.01)
+    circuit, scales, taps = read(net), [0.1, 2.5, 1.2, 6, -3, 0.5], []
+    theta = np.tile(nominal_theta(circuit), (len(scales), 1))
+    theta[:, :2] *= np.c_[scales]
+    for scale in scales:
+        net.load["scaling"] = scale
+        pp.runpp(net, run_control=True, numba=False)
+        taps.append(1 + 0.015 * net.trafo.tap_pos[0])
+    assert len(set(taps)) > 3
+    assert sigp.power_flow(circuit, theta, regulators="live").settings[:, 0] == pytest.approx(taps)

@@ -14,6 +14,7 @@ from sigp.grid.profiles import NIGHT_DRAW
 _WRONG_UNITS = 100  # times the feeder's own load
 _TOO_LITTLE = 0.005  # of the feeder's own load, or of an inverter's size
 _ODD_SOLAR = 2  # times an inverter's size; panels are seldom oversized by more than half
+_ROUNDED = 1e-5  # the share of a bank that a table may be off by
 _MIDDAY = (10 * 3600, 14 * 3600)
 
 
@@ -22,14 +23,13 @@ def checked(blocks: Iterable[Instants], source: str, feeder: Grid, lenient: bool
     nominal, solar = np.hypot(feeder.demand.kw, feeder.demand.kvar).sum(), _Solar(source, feeder)
     low, high = feeder.theta_bounds.copy()
     low[feeder.solar], high[feeder.solar] = -NIGHT_DRAW * feeder.rating_kva, IMPOSSIBLE_SOLAR * feeder.size_kw
-    switches = [m for m, name in enumerate(feeder.settings, feeder.solar.stop) if name.startswith("on:")]
     rows, bad_rows, peaks = 0, BadRows(lenient), dict.fromkeys(("load_kw", "load_kvar", *GENERATION), 0.0)
     any_power = nominal + np.hypot(feeder.generation.kw, feeder.generation.kvar).sum() + feeder.rating_kva.sum()
     sizes, generators = (nominal, nominal, any_power, any_power), [it[it >= 0] for it in feeder.generation_entries]
     for block in blocks:
         theta = block.values
         bad = (theta < low) | (theta > high)
-        bad[:, switches] |= theta[:, switches] % 1 > 0
+        bad[:, feeder.setting_entries] |= _between_steps(theta[:, feeder.setting_entries], feeder)
         for row, column in np.argwhere(bad)[:REPORTED].tolist():
             place, value = f'{source}, time {block.time[row]}, "{feeder.theta_names[column]}"', theta[row, column]
             bad_rows.report(InputError(f"{place}: {value:g} {_cause(feeder, column, value)}."))
@@ -48,6 +48,23 @@ def checked(blocks: Iterable[Instants], source: str, feeder: Grid, lenient: bool
     if 0 < peaks["load_kw"] < _TOO_LITTLE * nominal:
         warn(f"{source}: load_kw stays under {_TOO_LITTLE:.1%} of the feeder's own. Check the units.")
     solar.warn_of_too_little()
+
+
+def check_settings(block: Instants, source: str, feeder: Grid) -> None:
+    """Refuse a tap or a capacitor's state that cannot be."""
+    settings, (low, high) = block.values[:, feeder.setting_entries], feeder.theta_bounds[:, feeder.setting_entries]
+    for row, n in np.argwhere((settings < low) | (settings > high) | _between_steps(settings, feeder))[:1].tolist():
+        column, value = feeder.solar.stop + n, settings[row, n]
+        place = f'{source}, time {block.time[row]}, "{feeder.theta_names[column]}"'
+        raise InputError(f"{place}: {value:g} {_cause(feeder, column, value)}.")
+
+
+def _between_steps(settings: np.ndarray, feeder: Grid) -> np.ndarray:
+    between = np.zeros(settings.shape, bool)
+    for n, name in enumerate(feeder.settings):
+        if name.startswith("on:"):
+            between[:, n] = abs(settings[:, n, None] - feeder.positions[name]).min(axis=1) > _ROUNDED
+    return between
 
 
 class _Solar:
@@ -93,7 +110,8 @@ def _cause(feeder: Grid, column: int, value: float) -> str:
         case "source_pu":
             return "is not from {:g} to {:g}; give the voltage in per unit".format(*RANGES["source_pu"])
         case "on":
-            return "is neither 0 nor 1"
+            steps = [f"{it:.6g}" for it in feeder.positions[feeder.theta_names[column]]]
+            return "is neither 0 nor 1" if len(steps) == 2 else f"is none of its steps, {', '.join(steps)}"
         case "pv_kw" if 0 < value < LARGEST:
             n = column - feeder.solar.start
             return (

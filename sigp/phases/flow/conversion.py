@@ -152,8 +152,9 @@ def _regulated(circuit: Circuit, nodes: _Nodes, state: _State) -> list[np.ndarra
     groups = []
     for it in circuit.controls:
         for n, port in enumerate((*it.ports, *it.limit_ports) if isinstance(it, Regulator) else ()):
-            ends = nodes.numbers(port)  # the first gauges are the nodes
-            groups.append(state.gauges[ends[ends < nodes.count]].indices)
+            together = it.ports if it.pt_phase == "sequence" else (port,)
+            ends = nodes.numbers(node for pair in together for node in pair)
+            groups.append(state.gauges[ends[ends < nodes.count]].indices)  # the first gauges are the nodes
             if n < len(it.conductors):
                 conductor = starts[circuit.branches.index(it.element)] + it.conductors[n]
                 groups[-1] = np.r_[groups[-1], amperes[[conductor]].indices]

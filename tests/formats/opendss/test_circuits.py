@@ -343,8 +343,8 @@ new load.plain bus1=r kv=12.47 kw=10
     np.testing.assert_allclose(day[["load_kw:l", "pv_kw:p"]], np.outer(factors, [5000, 400]))
     np.testing.assert_allclose(day[["load_kw:k", "load_kvar:k"]], np.outer(np.arange(24, 48, 3), [1, 0.75]))
     assert day["load_kw:plain"].equals(synthetic["load_kw:plain"])
-    flow = sigp.power_flow(circuit, day, uncontrolled(circuit, day.to_numpy()))
-    assert day["tap:t"].nunique() > 2
+    flow = sigp.power_flow(circuit, day, uncontrolled(circuit, day.to_numpy()), regulators="live")
+    assert len(np.unique(flow.settings)) > 2
     assert abs(flow.v_pu[:, -1] - 122 / 120).max() < 0.005
 
 

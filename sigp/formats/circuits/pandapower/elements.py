@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sigp.formats.circuits.pandapower.controllers import tap_controllers
 from sigp.formats.circuits.pandapower.names import element_names, nodes_of
 from sigp.formats.circuits.pandapower.study import Study
 from sigp.formats.feeders.pandapower.ratings import branch_amperes, branch_switches, switch_amperes
@@ -14,6 +15,7 @@ from sigp.grid.elements import Element, Setting
 
 _TURN = np.exp(-2j * np.pi / 3)
 _TO_PHASES = _TURN ** np.outer(range(3), range(3))  # from the zero, positive and negative sequence
+_MEDIUM_KV = 52  # where medium voltage ends
 _VOLTAGE_FACTOR = 1.1  # IEC 60909's c, which pandapower puts in an external grid's impedance
 # A connection without impedance gets this one, in per unit of the network's size. Less would cost a switch's
 # neighbours their digits, as it is added to their admittance.
@@ -53,7 +55,9 @@ def branch_elements(study: Study) -> Iterator[Element]:
                 admittance=_by_phase(siemens if closed.all() else _seen_from(siemens, int(closed.argmax()))),
                 max_a=_by_conductor(max_a),
             )
-            yield _with_tap(element, it, names[kind, it.Index]) if kind == "trafo" and closed.all() else element
+            if kind == "trafo" and closed.all():
+                element = _with_tap(element, it, names[kind, it.Index], _is_under_load(study, it))
+            yield element
 
 
 def coupler_elements(study: Study, size_kva: float) -> Iterator[Element]:
@@ -127,7 +131,13 @@ def _base_ohms(kv: float, size_kva: float) -> float:
     return 1e3 * kv**2 / size_kva
 
 
-def _with_tap(element: Element, trafo: Any, name: str) -> Element:
+def _is_under_load(study: Study, trafo: Any) -> bool:
+    """Whether a tap can move under load. Those of the service transformers within a network cannot, unless marked."""
+    marked = getattr(trafo, "oltc", False) is True or any(it == trafo.Index for _, it in tap_controllers(study.net))
+    return marked or study.at_source(trafo.hv_bus) or trafo.vn_hv_kv > _MEDIUM_KV
+
+
+def _with_tap(element: Element, trafo: Any, name: str, under_load: bool) -> Element:
     """A plain ratio tap divides its winding's rows and columns, so conditions may give it. Any other is frozen."""
     if not has_ratio_tap(trafo):
         return element
@@ -135,7 +145,11 @@ def _with_tap(element: Element, trafo: Any, name: str) -> Element:
     tapped = np.repeat([trafo.tap_side == "hv", trafo.tap_side == "lv"], 3).astype(int)
     power = -np.add.outer(tapped, tapped)
     terms = {k: element.admittance * (power == k) / tap**k for k in (-1, -2)}
-    return replace(element, admittance=element.admittance * (power == 0), setting=Setting(f"tap:{name}", tap, terms))
+    low, high = sorted((trafo.tap_min, trafo.tap_max)) if under_load else (np.nan, np.nan)
+    steps = np.arange(low, high + 1) if low < high else np.zeros(0)
+    positions = np.unique((1 + (steps - trafo.tap_neutral) * trafo.tap_step_percent / 100).round(12)).tolist()
+    setting = Setting(f"tap:{name}", tap, terms, tuple(positions) if len(positions) > 1 else ())
+    return replace(element, admittance=element.admittance * (power == 0), setting=setting)
 
 
 def has_ratio_tap(trafo: Any) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from sigp.errors import InputError, warn
 from sigp.formats.circuits.checking import check_import
+from sigp.formats.circuits.pandapower.controllers import read_controllers, tap_controllers
 from sigp.formats.circuits.pandapower.devices import read_generation, read_loads
 from sigp.formats.circuits.pandapower.elements import (
     branch_elements,
@@ -56,16 +57,18 @@ def _build(study: Study) -> Circuit:
     carried = sum(np.hypot(it.kw, it.kvar) for it in (*loads, *generators)) + sum(it.kva for it in inverters)
     size_kva = max(carried, 1e3 * net.trafo.sn_mva.to_numpy().max(initial=0.0), _LEAST_KVA)
     buses, least_kw = tuple(_buses(study)), limit_kilo(net.ext_grid, "min_p_mw").item()
+    elements = (*branch_elements(study), *coupler_elements(study, size_kva), *shunt_elements(study))
     return Circuit(
         buses=buses,
         nodes=tuple(node for bus in study.buses.values() for node in nodes_of(bus)),
         outlets=tuple(_outlets(study)),
         source=source_element(study, size_kva),
-        elements=(*branch_elements(study), *coupler_elements(study, size_kva), *shunt_elements(study)),
+        elements=elements,
         loads=tuple(loads),
         generators=tuple(generators),
         pv_systems=tuple(inverters),
         max_export_kw=export_cap_kw(study.remarks, buses[0].name, least_kw, sum(it.kw for it in loads)),
+        **read_controllers(study, elements),
     )
 
 
@@ -99,4 +102,4 @@ def _review(study: Study) -> None:
     remark("voltage-dependent loads, taken as constant power as runpp_3ph takes them", "load", dependent)
     frozen = [pd.notna(it.tap_pos) and not has_ratio_tap(it) for it in net.trafo.itertuples()]
     remark("tap changers that are not of the plain type Ratio, frozen as runpp_3ph takes them", "trafo", frozen)
-    review_fields(net, study.remarks)
+    review_fields(net, study.remarks, followed=[row.Index for row, _ in tap_controllers(net)])

@@ -26,8 +26,8 @@ _OPTIONS = {
 }
 
 
-def review_fields(net: Any, remarks: Remarks, honoured: Collection[str] = ()) -> None:
-    """Remark on each such field. `honoured` are the `user_pf_options` that the reader follows."""
+def review_fields(net: Any, remarks: Remarks, honoured: Collection[str] = (), followed: Collection[int] = ()) -> None:
+    """Remark on each such field, but the `user_pf_options` that are `honoured` and the controllers `followed`."""
 
     def named(kind: str, which: pd.Series) -> list[str]:
         return labels(kind, net[kind].loc[serving(net, kind).index.intersection(which.index[which])])
@@ -69,4 +69,4 @@ def review_fields(net: Any, remarks: Remarks, honoured: Collection[str] = ()) ->
     remarks.add("shunts past their max_step, kept there", *named("shunt", beyond))
     costs = [it for kind in ("poly_cost", "pwl_cost") for it in labels(kind, net[kind])]
     remarks.add("costs, left out, as sigp minimises the import", *costs)
-    remarks.add("controllers, frozen", *labels("controller", serving(net, "controller")))
+    remarks.add("controllers, frozen", *labels("controller", serving(net, "controller").drop(list(followed))))

@@ -79,13 +79,6 @@ class Plant:
             solved = solved and self._converge()
         return self._results.read() if solved else self._results.missing(), self._as_settled(theta)
 
-    def settle(self, theta: Conditions, setpoints: Conditions) -> np.ndarray:
-        """As `solve`, for theta alone, which is quicker."""
-        theta = as_instant(theta, self._circuit)
-        if self._put(theta, setpoints):
-            self._run_controls()
-        return self._as_settled(theta)
-
     def _put(self, theta: np.ndarray, setpoints: Conditions) -> bool:
         """False if there are no setpoints."""
         injections = as_array(setpoints, self._circuit.setpoint_names, "setpoints")

@@ -1,4 +1,4 @@
-"""Days of conditions with what a script knows: its shapes, and where its regulators settle."""
+"""Days of conditions that follow a script's own shapes."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -11,11 +11,9 @@ import pandas as pd
 from sigp.errors import name_some, note, warn
 from sigp.formats.opendss.running.batteries import Batteries
 from sigp.formats.opendss.running.inverters import scripts_own
-from sigp.formats.opendss.running.plant import open_plant
 from sigp.formats.opendss.script.devices import cut_off_kw
 from sigp.formats.opendss.script.engine import Engine, Part, parts, rebuild, run_script
 from sigp.formats.opendss.script.generators import take_over_as
-from sigp.grid.capability import clip_rows
 from sigp.grid.circuit import Circuit
 from sigp.grid.conditions import extra_names, with_own_settings
 from sigp.grid.grid import GENERATION, SOURCE_PU
@@ -46,8 +44,7 @@ def script_days(
 
     A load, PV system, generator or source with a daily or a yearly shape follows it, on straight lines between its
     points. A battery with one does as in the engine's own run. The last three get columns, after theta's. Shapes start
-    at midnight of 1 January. A PV system has no solar under its `%CutIn` or `%CutOut`. Taps and capacitor states
-    are those at which the script's controls settle, instant after instant, with all solar and no reactive power.
+    at midnight of 1 January. A PV system has no solar under its `%CutIn` or `%CutOut`.
 
     Args:
         path: The circuit's script.
@@ -71,13 +68,8 @@ def script_days(
     column = {name: m for m, name in enumerate(circuit.theta_names)}
     if extra:
         note(f"{path}: {name_some(extra)} follow{'s' * (len(extra) == 1)} the script's own shapes.")
-    with open_plant(path, circuit) as plant, ExitStack() as stack:
+    with ExitStack() as stack:
         batteries = Batteries(stack.enter_context(run_script(Path(path))), Path(path), stored) if stored else None
-        if plant.live:
-            note(
-                f"{path}: {len(plant.live)} taps and capacitor states are where its controls settle, "
-                "with all solar and no reactive power from inverters."
-            )
         for day in days:
             theta = with_own_settings(day.to_numpy(dtype=float), circuit)
             if followers:
@@ -85,10 +77,6 @@ def script_days(
             if batteries:
                 theta[:, [column[it] for it in of_batteries]] = batteries.run(_hours(day.index))
             theta[:, circuit.solar] = np.where(theta[:, circuit.solar] < least_kw, 0.0, theta[:, circuit.solar])
-            if plant.live:
-                setpoints = np.hstack([theta[:, circuit.solar], np.zeros((len(theta), len(circuit.inverters)))])
-                clip_rows(setpoints, theta, circuit.solar.start, circuit.supply.capability)
-                theta = np.array([plant.settle(*instant) for instant in zip(theta, setpoints, strict=True)])
             yield pd.DataFrame(theta, day.index, list(circuit.theta_names))
 
 
