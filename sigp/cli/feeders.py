@@ -236,10 +236,12 @@ def flow(
                 injections, hunting = follow_curves(grid, theta, points, tables)
                 followed, hunts = [injections], hunts + hunting.sum(axis=0)
                 hunting_rows += int(hunting.any(axis=1).sum())
-            elif live:
-                theta = live.under_setpoints(theta, uncontrolled(grid, theta) if injections is None else injections)
+            if live and not points:
+                result = live.flow(theta, uncontrolled(grid, theta) if injections is None else injections)
+                theta[:, grid.setting_entries] = result.settings
+            else:
+                result = power_flow(grid, theta, injections)
             followed += [theta[:, grid.setting_entries]] if live else []
-            result = power_flow(grid, theta, injections)
             totals = result.import_kw, result.flow_kvar[:, 0], result.loss_kw, *followed
             writer.write(
                 np.column_stack([result.v_pu, result.current_a[:, 1:], result.loading_percent[:, rated], *totals]),

@@ -1,5 +1,6 @@
 """A circuit's live controls through a series of instants that comes in blocks."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +10,8 @@ from sigp.grid.circuit import Circuit
 from sigp.grid.curves import Curves
 from sigp.grid.grid import Grid
 from sigp.grid.regulators import review_regulators
+from sigp.grid.results import PowerFlow
+from sigp.phases.powerflow import solve_flow
 from sigp.phases.regulating import LiveFlow, hunting_message
 from sigp.support.choices import Regulators
 
@@ -31,14 +34,27 @@ class LiveSeries:
         settled = self._live.run(rows, injections, self._last if len(self._last) else None)
         return self._keep(settled, injections, self._live.hunting).reshape(theta.shape)
 
+    def flow(self, theta: np.ndarray, setpoints: np.ndarray) -> PowerFlow:
+        """The power flow there, with its `settings`."""
+        theta = theta.copy()
+        flow = solve_flow(self._circuit, theta, setpoints, self._solve)
+        return replace(flow, settings=theta[..., self._circuit.setting_entries].copy())
+
+    def _solve(self, theta: np.ndarray, setpoints: np.ndarray, voltages: np.ndarray, lost: np.ndarray) -> None:
+        self._live.run_in_place(self._resumed(theta), setpoints, voltages, lost)
+        self._keep(theta, setpoints, self._live.hunting)
+
+    def _resumed(self, theta: np.ndarray) -> np.ndarray:
+        if len(self._last):
+            theta[:1, self._live.entries] = self._last[self._live.entries]
+        return theta
+
     def under_curves(self, theta: np.ndarray, curves: Curves, table: np.ndarray) -> np.ndarray:
-        """Likewise, where each row follows its `table` of the curves."""
+        """As `under_setpoints`, where each row follows its `table` of the curves."""
         from sigp.curves.batch import BatchFlow
         from sigp.curves.regulated import run_under_curves
 
-        rows, entries = np.array(theta, ndmin=2), self._live.entries
-        if len(self._last):
-            rows[:1, entries] = self._last[entries]
+        rows = self._resumed(np.array(theta, ndmin=2))
         self._batch = self._batch or BatchFlow(self._circuit, np.zeros(0, int), curves.of_headroom)
         found = run_under_curves(self._batch, self._live, rows, curves.points, np.zeros(len(rows), int) + table)
         return self._keep(*found).reshape(theta.shape)

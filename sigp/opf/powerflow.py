@@ -73,15 +73,11 @@ def power_flow(
         injections = uncontrolled(feeder, theta)
     if injections.shape[:-1] != theta.shape[:-1]:
         raise InputError(f"Setpoints of shape {injections.shape} do not fit conditions of {theta.shape}.")
-    return _solve(feeder, live.under_setpoints(theta, injections) if live else theta, injections, live)
-
-
-def _solve(feeder: Grid, theta: np.ndarray, setpoints: np.ndarray, live: "LiveSeries | None") -> PowerFlow:
-    flow = flow_solver(feeder)(theta, setpoints)
     if live is None:
-        return flow
+        return flow_solver(feeder)(theta, injections)
+    flow = live.flow(theta, injections)
     live.tell()
-    return replace(flow, settings=theta[..., feeder.setting_entries].copy())
+    return flow
 
 
 def _under_curves(
@@ -102,7 +98,11 @@ def _under_curves(
     setpoints, hunting = follow_curves(feeder, theta, curves, table)
     if (rows := np.atleast_2d(hunting)).any():
         warn(describe_hunting(feeder.inverters, rows.sum(axis=0), rows.any(axis=1).sum(), len(rows)))
-    return FlowUnderCurves.of(_solve(feeder, theta, setpoints, live), setpoints, hunting)
+    flow = flow_solver(feeder)(theta, setpoints)
+    if live:
+        flow = replace(flow, settings=theta[..., feeder.setting_entries].copy())
+        live.tell()
+    return FlowUnderCurves.of(flow, setpoints, hunting)
 
 
 def volt_var(feeder: Grid, theta: np.ndarray) -> np.ndarray:

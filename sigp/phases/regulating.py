@@ -9,7 +9,7 @@ from sigp.grid.circuit import Circuit
 from sigp.numerics.vectors import clear, copy
 from sigp.phases.flow.conversion import per_unit
 from sigp.phases.flow.network import Network
-from sigp.phases.flow.sweeps import Flow, converge, empty_flow, set_injections, set_instant
+from sigp.phases.flow.sweeps import Flow, converge, empty_flow, losses, set_injections, set_instant
 from sigp.phases.relays import sensed
 from sigp.phases.switching import Controls, act, tabulate_controls
 from sigp.support.compiling import in_place
@@ -19,7 +19,9 @@ __all__ = ["MAX_ROUNDS", "LiveFlow", "hunting_message", "sensed"]
 
 MAX_ROUNDS = 199  # as in OpenDSS with MaxControlIter=200
 _TOLERANCE = 1e-7  # in per unit; a step is 6e-3
+_REPORTED = 1e-10  # the tolerance of a flow that is given out
 _SETTLED, _NO_FLOW, _MOVING = range(3)
+_NO_FLOWS = np.zeros((0, 0), dtype=complex), np.zeros(0)
 
 
 class _Live(Struct):
@@ -92,6 +94,10 @@ class LiveFlow:
         moved = {self._circuit.theta_names[m] for m in np.flatnonzero(self.moves(theta, setpoints) != theta)}
         return [it.name for it in self._circuit.controls if it.setting in moved]
 
+    def run_in_place(self, theta: np.ndarray, setpoints: np.ndarray, voltages: np.ndarray, lost: np.ndarray) -> None:
+        """As `run`, on theta itself. It also fills in the flows, as `solve_flow` asks, and warns of nothing."""
+        self._outcomes = self._act(theta, setpoints, True, MAX_ROUNDS, (voltages, lost))[0]
+
     def _settled(self, theta: np.ndarray, setpoints: np.ndarray, in_order: bool) -> np.ndarray:
         self._outcomes, hunts = self._act(theta, setpoints, in_order, MAX_ROUNDS)
         if hunts and not self._quiet:
@@ -100,13 +106,22 @@ class LiveFlow:
             warn(hunting_message(names, self.hunting))
         return theta
 
-    def _act(self, theta: np.ndarray, setpoints: np.ndarray, in_order: bool, rounds: int) -> tuple[np.ndarray, int]:
+    def _act(
+        self,
+        theta: np.ndarray,
+        setpoints: np.ndarray,
+        in_order: bool,
+        rounds: int,
+        flows: tuple[np.ndarray, np.ndarray] = _NO_FLOWS,
+    ) -> tuple[np.ndarray, int]:
         rows, injections = np.atleast_2d(theta, np.ascontiguousarray(setpoints, dtype=float))
         widths = len(self._circuit.theta_names), len(self._live.setpoints)
-        if (rows.shape, injections.shape) != tuple((len(rows), it) for it in widths):
+        if rows.shape[1:] != widths[:1] or injections.shape != (len(rows), widths[1]):
             raise InputError(f"theta of shape {theta.shape} and setpoints of {np.shape(setpoints)} do not fit.")
         outcomes = np.zeros(len(rows), dtype=np.int8)
-        return outcomes, len(self.entries) and _settle_many(self._live, rows, injections, in_order, rounds, outcomes)
+        if flows is _NO_FLOWS and not len(self.entries):
+            return outcomes, 0
+        return outcomes, _settle_many(self._live, rows, injections, in_order, rounds, outcomes, *flows)
 
 
 def hunting_message(names: Sequence[str], hunting: np.ndarray) -> str:
@@ -120,9 +135,16 @@ def hunting_message(names: Sequence[str], hunting: np.ndarray) -> str:
 
 @in_place
 def _settle_many(
-    live: _Live, theta: np.ndarray, setpoints: np.ndarray, in_order: bool, rounds: int, outcomes: np.ndarray
+    live: _Live,
+    theta: np.ndarray,
+    setpoints: np.ndarray,
+    in_order: bool,
+    rounds: int,
+    outcomes: np.ndarray,
+    voltages: np.ndarray,
+    lost: np.ndarray,
 ) -> int:
-    """Returns at how many instants the controls still move."""
+    """Returns at how many instants the controls still move. `voltages` and `lost` may be empty."""
     moving = 0
     for s in range(len(theta)):
         if in_order and s:
@@ -133,6 +155,12 @@ def _settle_many(
         set_injections(live.network, live.flow, live.setpoints)
         outcomes[s] = _settle(live, theta[s], rounds)
         moving += outcomes[s] == _MOVING
+        if len(lost) and outcomes[s] != _NO_FLOW:
+            if outcomes[s] == _MOVING:
+                set_instant(live.network, live.flow, theta[s], False)
+            if converge(live.network, live.flow, _REPORTED, 0.0):
+                copy(live.flow.voltage, voltages[s])
+                lost[s] = losses(live.network, live.flow)
     return moving
 
 

@@ -4,6 +4,8 @@ The rules are those of OpenDSS's static control mode.
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -11,8 +13,9 @@ from scipy.sparse import csr_array, vstack
 from sigp.grid.circuit import Circuit
 from sigp.grid.controls import CapacitorControl, Control, Regulator
 from sigp.phases.flow.conversion import per_unit
-from sigp.phases.flow.network import Terms, as_terms
+from sigp.phases.flow.network import Reduced
 from sigp.phases.flow.sparse import Rows, row_times
+from sigp.phases.powerflow import Conductors, read_currents
 from sigp.phases.relays import first_conductor, limit_rows, relay_rows
 from sigp.support.compiling import in_place
 from sigp.support.structs import Struct
@@ -63,10 +66,8 @@ class Controls(Struct):
         entry: Where theta has each one's setting.
         positions: Of all, in turn.
         ports: The volts at their relays, and then each regulator's `limit_ports` as if of one more control.
-        kv: The conductors' voltages to ground.
-        amperes: Their currents, and then a row for each of `varying`.
-        varying: Which conductor's current gains that row, times a power of a setting.
-        currents: Room for the conductors' currents.
+        conductors: Those whose currents they read.
+        currents: Room for those currents.
     """
 
     regulators: Regulators
@@ -80,14 +81,21 @@ class Controls(Struct):
     first_port: np.ndarray
     ports: Rows
     first_conductor: np.ndarray
-    kv: Rows
-    amperes: Rows
-    varying: Terms
+    conductors: Conductors
     currents: np.ndarray
+
+
+_tables: WeakKeyDictionary[Reduced, Controls] = WeakKeyDictionary()
 
 
 def tabulate_controls(circuit: Circuit) -> Controls:
     """As arrays, for one thread."""
+    if (reduced := per_unit(circuit)) not in _tables:
+        _tables[reduced] = _tabulate(circuit)
+    return replace(_tables[reduced], currents=_tables[reduced].currents.copy())
+
+
+def _tabulate(circuit: Circuit) -> Controls:
     regulators = [it for it in circuit.controls if isinstance(it, Regulator)]
     banks = [it for it in circuit.controls if isinstance(it, CapacitorControl)]
     controls, reduced = [*regulators, *banks], per_unit(circuit)
@@ -102,8 +110,6 @@ def tabulate_controls(circuit: Circuit) -> Controls:
     ports = [*(relay_rows(circuit, it) for it in controls), *(limit_rows(circuit, it) for it in regulators)]
     first_port = np.cumsum([0, *(it.shape[0] for it in ports)])
     conductors = np.array([first_conductor(circuit, it.element) + n for it in controls for n in it.conductors], int)
-    varying = {key: csr_array(it[conductors]) for key, it in reduced.varying.items()}
-    used = {key: np.flatnonzero(np.diff(it.indptr)) for key, it in varying.items()}
     place = {name: m for m, name in enumerate(circuit.settings, circuit.solar.stop)}
     return Controls(
         regulators=Regulators(**columns(regulators, Regulators.__annotations__)),
@@ -115,9 +121,7 @@ def tabulate_controls(circuit: Circuit) -> Controls:
         first_port=first_port,
         ports=Rows.of(csr_array(vstack([reduced.gauges[:0], *ports]))),
         first_conductor=starts("conductors"),
-        kv=Rows.of(csr_array(reduced.volts[conductors])),
-        amperes=Rows.of(csr_array(vstack([reduced.amperes[conductors], *(varying[it][used[it]] for it in used)]))),
-        varying=as_terms({key: (it, np.ones(len(it))) for key, it in used.items()}),
+        conductors=Conductors.of(reduced, conductors),
         currents=np.zeros(len(conductors), dtype=complex),
     )
 
@@ -129,7 +133,7 @@ def act(controls: Controls, voltage: np.ndarray, theta: np.ndarray, memory: np.n
     `memory` has a column for each control, and is 0 at the start of an instant: when the control is due, the steps
     that it then takes, and whether it has switched off.
     """
-    _read_currents(controls, voltage, theta)
+    read_currents(controls.conductors, voltage, theta, controls.currents)
     regulators, first = len(controls.regulators.step), np.inf
     for c in range(len(controls.entry)):
         setting = theta[controls.entry[c]]
@@ -153,16 +157,6 @@ def act(controls: Controls, voltage: np.ndarray, theta: np.ndarray, memory: np.n
                 memory[OPENED, c] = 1.0
             memory[STEPS, c] = memory[DUE, c] = 0.0
     return first < np.inf
-
-
-@in_place
-def _read_currents(controls: Controls, voltage: np.ndarray, theta: np.ndarray) -> None:
-    currents, terms = controls.currents, controls.varying
-    for n in range(len(currents)):
-        currents[n] = row_times(controls.amperes, n, voltage)
-    for n in range(len(terms.place)):
-        factor = theta[terms.source[n]] ** terms.power[n]
-        currents[terms.place[n]] += factor * row_times(controls.amperes, len(currents) + n, voltage)
 
 
 @in_place
@@ -232,7 +226,7 @@ def _switch(controls: Controls, c: int, voltage: np.ndarray, share: float, memor
     for n in range(controls.first_conductor[c + 1] - controls.first_conductor[c]):
         k = controls.first_conductor[c] + n
         amperes = _combined(own.ct_phase[b], amperes, abs(controls.currents[k]) / controls.ct_ratio[c], n)
-        kva += row_times(controls.kv, k, voltage) * controls.currents[k].conjugate()
+        kva += row_times(controls.conductors.kv, k, voltage) * controls.currents[k].conjugate()
 
     if own.quantity[b] == _VOLTAGE:
         more, less = volts < own.on[b], volts > own.off[b]

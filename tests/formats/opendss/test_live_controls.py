@@ -161,6 +161,10 @@ def test_a_series_is_the_same_in_one_block_as_row_by_row(script, curves):
         return np.vstack([live.under_setpoints(it, uncontrolled(circuit, it)) for it in blocks])
 
     np.testing.assert_array_equal(settled([theta]), settled(theta))
+    if not curves:
+        live = LiveSeries(circuit)
+        settings = [live.flow(it, uncontrolled(circuit, it)).settings for it in theta]
+        np.testing.assert_array_equal(settings, settled([theta])[:, circuit.setting_entries])
 
 
 def test_flow_and_profiles_write_the_settings_and_flow_takes_them_back(script, run):
