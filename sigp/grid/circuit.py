@@ -207,6 +207,12 @@ class Circuit(Grid):
     def without_inverters(self, names: Collection[str]) -> Circuit:
         return replace(self, pv_systems=tuple(it for it in self.pv_systems if it.name not in names))
 
+    def without_controls(self) -> Circuit:
+        elements = (
+            replace(it, setting=it.setting._replace(positions=())) if it.setting else it for it in self.elements
+        )
+        return replace(self, elements=tuple(elements), controls=(), controls_off=False, unmodelled=())
+
     def describe(self) -> dict[str, Any]:
         """Everything, in JSON's types. A field at its default is left out, and an infinite number is None."""
         return self._description

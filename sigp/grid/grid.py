@@ -186,6 +186,10 @@ class Grid(ABC):
     def without_inverters(self, names: Collection[str]) -> "Grid":
         """The same grid, less these inverters."""
 
+    def without_controls(self) -> "Grid":
+        """The same grid, with no word on how its taps and capacitors move."""
+        return self
+
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """Everything, in JSON's types."""

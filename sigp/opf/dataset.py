@@ -85,7 +85,9 @@ class Dataset:
         return f"Dataset({len(self)} instants, {len(self.outputs)} outputs, {len(self.infeasible)} infeasible)"
 
     def __add__(self, other: "Dataset") -> "Dataset":
-        if (self.feeder, self.limits, self.outputs) != (other.feeder, other.limits, other.outputs):
+        # Labels are for given taps, and earlier files have no controls.
+        same = self.feeder == other.feeder or self.feeder.without_controls() == other.feeder.without_controls()
+        if not same or (self.limits, self.outputs) != (other.limits, other.outputs):
             raise InputError("Datasets can be joined only if their feeders, limits and outputs are the same.")
         joined = (np.concatenate([getattr(self, name), getattr(other, name)]) for name in _ARRAYS)
         return Dataset(self.feeder, self.limits, self.outputs, *joined)
