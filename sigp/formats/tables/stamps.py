@@ -87,6 +87,14 @@ def read_stamp(label: str) -> Stamp | None:
     return Stamp(days, *clock) if (clock := read_clock(_UNTIL.split(rest)[0])) else None
 
 
+def read_seconds(label: str) -> int:
+    """Since 1970, of a label that leaves no doubt and fits 32 bits; 0 for any other."""
+    stamp = read_stamp(label)
+    if not stamp or len(set(stamp.days)) > 1 or (day := stamp.days[0]) is None:
+        return 0
+    return seconds if 0 < (seconds := day * DAY + round(stamp.utc_seconds)) < 2**32 else 0
+
+
 def read_range(label: str) -> tuple[int, int] | None:
     """The start and the length of "23:00-00:00", in seconds."""
     if not (found := _RANGE.fullmatch(label)):

@@ -1,6 +1,7 @@
 """NEM12 and Green Button."""
 
 import zipfile
+from itertools import permutations
 from pathlib import Path
 
 import pytest
@@ -39,6 +40,41 @@ def test_a_nem12_stream_that_takes_over_from_another_leaves_no_gap(read):
     text = nem12(stream("E1", "kWh", 1), stream("E2", "kWh", 2).replace("20240601", "20240602"))
     close(read(text, map="meter,bus\nNMI0000001,A", fill="interpolate")["load_kw:A"], [2] * 48 + [4] * 48)
     assert "count as 0" in read.told
+
+
+def revised(value, updated="", made="", minutes=30, quality="A"):
+    day = stream("E1", "kWh", value, minutes, quality).removesuffix(",") + f"{updated},"
+    return (nem12(day).replace("202406021200", made) if made else day).replace("NMI0000001", "m")
+
+
+REVISIONS = {
+    "by the day's time": [revised(9, "20240602030000", "202407010000"), revised(1, "20240609030000", "202406100000")],
+    "by the file's time": [revised(9, made="202406020300"), revised(1, made="202406090300")],
+    "longer intervals": [revised(9, "20240602030000", minutes=5), revised(1, "20240609030000")],
+    "shorter intervals": [revised(9, "20240602030000", minutes=60), revised(1, "20240609030000")],
+    "null data": [
+        revised(9, "20240602030000"),
+        revised(1, "20240603030000"),
+        revised(0, "20240609030000", quality="N"),
+    ],
+}
+
+
+@pytest.mark.parametrize("files", REVISIONS.values(), ids=REVISIONS)
+def test_nem12_keeps_the_latest_revision_in_any_order(read, files):
+    for order in permutations(files):
+        close(read(*order)["load_kw:A"], [2] * 48)
+
+
+@pytest.mark.parametrize("updated", ["", "20240602030000"])
+def test_nem12_files_that_disagree_and_do_not_say_which_is_later_are_refused(read, updated):
+    with pytest.raises(sigp.InputError, match="overlap and disagree"):
+        read(revised(9, updated), revised(1, "20240602030000"))
+
+
+def test_a_reactive_nem12_stream_is_never_load(read):
+    close(read(nem12(stream("E1", "kWh", 1), stream("Q1", "kWh", 5)).replace("NMI0000001", "m"))["load_kw:A"], [2] * 48)
+    assert '"Q1" in kWh' in read.told
 
 
 def test_nem12_of_western_australia_is_in_its_own_time(read):
@@ -105,6 +141,51 @@ FEEDS = {
 def test_green_button_takes_the_best_of_its_readings(read, readings):
     close(read(feed(*readings))["load_kw:A"], [1, 2, 3, 4])
     assert "estimated or substituted (1)" in read.told
+
+
+PHASES = [({"phase": 128}, 0, 1, [1, 1]), ({"phase": 65}, 0, 1, [1, 1]), ({"phase": 32}, 0, 1, [1, 2])]
+PERIODS = [({"tou": 1}, 0, 1, [3, 1]), ({"tou": 2}, 1, 1, [3])]
+PARTS = {
+    "phases": PHASES,
+    "legs at different steps": [({"phase": 512}, 0, 1, [1, 2]), ({"phase": 256}, 0, 2, [4])],
+    "phases and their sum": [*PHASES[:2], ({"phase": 224}, 0, 1, [3, 4])],
+    "phases and a bill": [*PHASES, ({}, 0, 24, [70])],
+    "periods": PERIODS,
+    "periods and their sum": [*PERIODS, ({}, 0, 1, [3, 4])],
+    "periods and tiers": [*PERIODS, ({"consumptionTier": 1}, 0, 1, [3, 4])],
+    "registers of periods": [
+        ({"tou": 1, "accumulationBehaviour": 1}, -1, 1, [500, 503, 503]),
+        ({"tou": 2, "accumulationBehaviour": 1}, -1, 1, [700, 700, 704]),
+    ],
+}
+
+
+@pytest.mark.parametrize("readings", PARTS.values(), ids=PARTS)
+def test_green_button_counts_each_part_once(read, readings):
+    close(read(feed(*readings), step_minutes=60)["load_kw:A"], [3, 4])
+
+
+def test_a_missing_phase_is_a_gap(read):
+    close(read(feed(*PHASES[:2], ({"phase": 32}, 0, 1, [1])))["load_kw:A"], [3, NAN])
+
+
+def test_green_button_keeps_the_block_that_was_updated_last(read):
+    def updated(text, *days):
+        blocks = text.replace("<IntervalBlock>", "<updated>2024-06-0{}T08:00:00Z</updated><IntervalBlock>")
+        return blocks.format(*days)
+
+    old, new = ({}, 0, 1, [1, 9]), ({}, 1, 1, [2, 3])
+    for order in permutations([updated(feed(old), 2), updated(feed(new), 3)]):
+        close(read(*order)["load_kw:A"], [1, 2, 3])
+    with pytest.raises(sigp.InputError, match="a second, different reading"):
+        read(updated(feed(old, new), 2, 3))
+
+
+def test_green_button_counts_estimates_by_any_quality_or_the_default(read):
+    good = "<ReadingQuality><quality>0</quality></ReadingQuality>"
+    text = feed(({"defaultQuality": 8}, 0, 1, [1, 2, 3, 4]))
+    read(text.replace(good, "", 1).replace(good, good + good.replace("0", "10"), 1))
+    assert "estimated or substituted (3)" in read.told
 
 
 def test_green_button_keeps_coarse_readings_where_there_are_no_finer(read):

@@ -142,11 +142,14 @@ class Cleaner:
         """Sorted, with one record for each time."""
         if (np.diff(records["time"]) > 0).all():
             return records
-        records = records.take(np.lexsort((~np.isnan(records["value"]), records["time"])))
+        records = records.take(np.lexsort((records["revision"], ~np.isnan(records["value"]), records["time"])))
         value, again = records["value"], np.diff(records["time"]) == 0
         differs = again & (abs(np.diff(value)) > 1e-9 * abs(value[1:]))
-        if differs.any() and not self.spool.channels[records["channel"][0]].revised:
-            one, other = records[differs.argmax() :][:2]
+        revision, in_one_file = records["revision"], np.diff(records["channel"]) == 0
+        replaced = (revision[1:] > revision[:-1]) & (revision[:-1] > 0)
+        replaced |= in_one_file & self.spool.channels[records["channel"][0]].revised
+        if (clash := differs & ~replaced).any():
+            one, other = records[clash.argmax() :][:2]
             hint = "" if self.clock.zone else " If the clocks went back, pass --time-zone NAME."
             if len({self.spool.channels[it["channel"]].source for it in (one, other)}) > 1:
                 hint = " The files overlap and disagree. Cut the overlap from one of them."
@@ -158,7 +161,7 @@ class Cleaner:
             )
         self._report("Readings that replace earlier ones", records[1:], differs)
         self._report("Repeated readings, counted once", records[1:], again & ~differs & ~np.isnan(value[:-1]))
-        return records[np.r_[~again, True]]
+        return _without_superseded(records[np.r_[~again, True]])
 
     def _trace(self, records: np.ndarray) -> tuple[int, Trace] | None:
         """The usual step and the power, unless none is known."""
@@ -232,6 +235,14 @@ class Cleaner:
                 what = f"Steps that change from {minutes(steps[0])} to {minutes(steps[changes.argmax() + 1])}"
                 self._report(what, records[1:], changes, "If readings are missing instead, pass --reading-minutes N.")
         return np.r_[np.where(apart < _LATE * steps[:-1], apart, steps[:-1]), steps[-1]]
+
+
+def _without_superseded(records: np.ndarray) -> np.ndarray:
+    """A revision with longer intervals also replaces the readings inside those."""
+    end, revision = records["time"] + records["seconds"], records["revision"]
+    reaches_further = np.diff(np.maximum.accumulate(end), prepend=0) > 0
+    covering = np.maximum.accumulate(np.arange(len(end)) * reaches_further)
+    return records[(revision >= revision[covering]) | (revision == 0)]
 
 
 def _overlap(*groups: list[tuple[int, np.ndarray]]) -> bool:

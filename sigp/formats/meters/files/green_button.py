@@ -18,6 +18,7 @@ from sigp.formats.meters.files.records import Channel, Flow, Spool
 from sigp.formats.meters.files.roster import Roster
 from sigp.formats.meters.findings import ESTIMATES, Findings
 from sigp.formats.tables.decoding import File
+from sigp.formats.tables.stamps import read_seconds
 
 _KINDS = ("UsagePoint", "MeterReading", "ReadingType", "IntervalBlock", "LocalTimeParameters")
 _UNITS = {72: (True, False), 38: (False, False), 73: (True, True), 63: (False, True)}  # Wh, W, varh, var
@@ -25,13 +26,16 @@ _FLOWS: dict[int, Flow] = {0: "net", 1: "import", 4: "net", 19: "export"}
 _RUNNING_TOTALS = (1, 2, 3, 9)  # of accumulationBehaviour: bulkQuantity, continuousCumulative, cumulative, summation
 _EXTREMES = (8, 9)  # of dataQualifier: maximum, minimum
 _OTHER_COMMODITIES = range(4, 14)  # air, gas, water, heat and the like
-_ESTIMATES = ("7", "8", "9", "12")  # of quality: edited, estimated in two ways, projected
+_ESTIMATES = ("7", "8", "9", "10", "12", "15")  # of quality: edited, estimated, questionable, projected, normalized
+_PHASES = {128: "A", 64: "B", 32: "C", 512: "S1", 256: "S2", 132: "AB", 66: "BC", 40: "AC", 192: "AB", 96: "BC"}
+_NEUTRAL = 1  # is added to a phase's code
+_PERIODS = ("tou", "cpp", "consumptionTier")  # each is 0 for all of them
 _LATEST = 7 * 10**9
 
 
 @dataclass
 class _Entry:
-    """An entry's resource. Its readings are rows of line, start, duration, value, and whether it is an estimate."""
+    """An entry's resource. Its readings are rows of line, start, duration, value, and 1 for an estimate, if it says."""
 
     place: str
     kind: str = ""
@@ -51,26 +55,33 @@ class _Entry:
 
 
 class _Rank(NamedTuple):
-    """Energy by interval comes before running totals and demand, and short intervals before long ones."""
+    """Interval energy comes before running totals and demand, short intervals before long, a sum before parts."""
 
     demand: bool
     totals: bool
     seconds: float
+    split: tuple[bool, ...]
 
 
 class _Block(NamedTuple):
-    """What an IntervalBlock measures, how well, and from when to when."""
+    """What an IntervalBlock measures, how well, and from when to when. `part` is its phase and periods."""
 
     point: _Entry
+    reading: str
     kind: _Entry
     flow: Flow
     reactive: bool
+    part: tuple[str, ...]
     rank: _Rank
     span: tuple[float, float]
 
     @property
     def quantity(self) -> tuple[str, Flow, bool]:
         return self.point.place, self.flow, self.reactive
+
+    def overlaps(self, other: "_Block") -> bool:
+        """Whether some energy of one quantity is in both."""
+        return all(a == b or not a or not b for a, b in zip(self.part, other.part, strict=True))
 
 
 def is_xml(start: str) -> bool:
@@ -83,7 +94,7 @@ def read_green_button(path: File, roster: Roster, spool: Spool, findings: Findin
     known, blocks = _outline(path)
     offset = next((it.code("tzOffset") // 60 for it in known["LocalTimeParameters"].values()), 0)
     offset *= abs(offset) < 1440
-    spans = _spans(blocks)
+    series = _series(blocks)
     for entry, block in zip((it for it in _entries(path) if it.readings), blocks, strict=True):
         if not block:
             what = "Green Button blocks that are not forward, reverse or net electricity, or are peaks, left out"
@@ -93,26 +104,30 @@ def read_green_button(path: File, roster: Roster, spool: Spool, findings: Findin
         seconds = np.where(np.isnan(seconds), block.kind.code("intervalLength"), seconds)
         if (bad := ~((start > 0) & (start < _LATEST) & (seconds >= 0) & (seconds < 2**30)) | np.isinf(value)).any():
             raise InputError(f"{path}, line {row[bad][0]:.0f}: this IntervalReading has no valid time or value.")
-        kept = np.ones(len(row), bool)
-        for rank, (first, last) in spans[block.quantity].items():
-            if rank < block.rank:  # totals cannot be joined to intervals, so they give way at all times
-                kept &= ((start >= last) | (start + seconds <= first)) & (rank.totals == block.rank.totals)
+        kept, rivals = np.ones(len(row), bool), [it for it in series[block.quantity].values() if it.overlaps(block)]
+        for rival in rivals:
+            if rival.rank < block.rank:  # one that cannot be joined to the better one gives way at all times
+                kept &= (start >= rival.span[1]) | (start + seconds <= rival.span[0])
+                kept &= (rival.rank.totals, rival.part) == (block.rank.totals, block.part)
         if not kept.all():
-            findings.add("Green Button blocks of a quantity that is also given more finely, left out", entry.place)
+            findings.add("Green Button blocks whose energy is also given more finely or whole, left out", entry.place)
+        estimated[np.isnan(estimated)] = block.kind.fields.get("defaultQuality") in _ESTIMATES
         if count := int(estimated[kept].sum()):
             findings.add(ESTIMATES, entry.place, count)
         if not kept.any():
             continue
-        meter = _meter(path, block.point, known, roster)
-        energy, totals = not block.rank.demand, block.rank.totals
-        channel = spool.number(Channel(str(path), block.flow, block.flow, energy, block.reactive, cumulative=totals))
+        part, energy, tariff = " ".join(filter(None, block.part)), not block.rank.demand, any(block.part[1:])
+        name = f"{block.flow} {part}".strip()
+        channel = Channel(str(path), name, block.flow, energy, block.reactive, part, tariff, block.rank.totals)
+        alone = sum(it.rank == block.rank for it in rivals) == 1  # another MeterReading is no revision of this one
         spool.add(
-            meter=np.where(kept, meter, -1),
-            channel=channel,
+            meter=np.where(kept, _meter(path, block.point, known, roster), -1),
+            channel=spool.number(channel),
             time=start,
             offset=offset,
             seconds=seconds,
             row=row,
+            revision=read_seconds(entry.fields.get("updated", "")) * alone,
             value=value * 10.0 ** (block.kind.code("powerOfTenMultiplier") - 3),
         )
 
@@ -155,18 +170,21 @@ def _describe(
     energy, reactive = unit
     if not energy and kind.code("dataQualifier") in _EXTREMES:
         return None
-    step = steps.setdefault((reading or kind).place, seconds or kind.code("intervalLength"))
-    rank = _Rank(not energy, energy and kind.code("accumulationBehaviour") in _RUNNING_TOTALS, step)
-    return _Block(point, kind, flow, reactive, rank, (span[0], span[1] + step * (not seconds)))
+    step = steps.setdefault(place := (reading or kind).place, seconds or kind.code("intervalLength"))
+    phase = _PHASES.get(kind.code("phase") & ~_NEUTRAL)
+    part = f"phase {phase}" * bool(phase), *(f"{it} {kind.code(it)}" * bool(kind.code(it)) for it in _PERIODS)
+    totals = energy and kind.code("accumulationBehaviour") in _RUNNING_TOTALS
+    rank = _Rank(not energy, totals, step, tuple(map(bool, part)))
+    return _Block(point, place, kind, flow, reactive, part, rank, (span[0], span[1] + step * (not seconds)))
 
 
-def _spans(blocks: list[_Block | None]) -> dict[tuple[str, Flow, bool], dict[_Rank, tuple[float, float]]]:
-    """By quantity, the time that the readings of each rank cover."""
-    spans: dict[tuple[str, Flow, bool], dict[_Rank, tuple[float, float]]] = defaultdict(dict)
-    for block in filter(None, blocks):
-        first, last = spans[block.quantity].get(block.rank, block.span)
-        spans[block.quantity][block.rank] = min(first, block.span[0]), max(last, block.span[1])
-    return spans
+def _series(blocks: list[_Block | None]) -> dict[tuple[str, Flow, bool], dict[str, _Block]]:
+    """By quantity and MeterReading, one block that spans all of its own."""
+    series: dict[tuple[str, Flow, bool], dict[str, _Block]] = defaultdict(dict)
+    for it in filter(None, blocks):
+        first, last = series[it.quantity].get(it.reading, it).span
+        series[it.quantity][it.reading] = it._replace(span=(min(first, it.span[0]), max(last, it.span[1])))
+    return series
 
 
 def _meter(path: File, point: _Entry, known: dict[str, dict[str, _Entry]], roster: Roster) -> int:
@@ -235,8 +253,12 @@ def _entries(path: File) -> Iterator[_Entry]:
                     raise InputError(
                         f"{path}, line {line}: this IntervalReading's time or value is no number."
                     ) from None
-                entry.readings.append((line, *numbers, inner.get("quality") in _ESTIMATES))
+                entry.readings.append(
+                    (line, *numbers, inner["quality"] in _ESTIMATES if "quality" in inner else np.nan)
+                )
             inner = None
+        elif name == "quality" and inner is not None and inner.get(name) not in _ESTIMATES:  # it may have several
+            inner[name] = "".join(texts).strip()
         else:
             (entry.fields if inner is None else inner).setdefault(name, "".join(texts).strip())
         texts.clear()

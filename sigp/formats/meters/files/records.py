@@ -18,6 +18,7 @@ RECORD = np.dtype(
         ("offset", "i2"),  # minutes ahead of UTC
         ("seconds", "i4"),  # the interval's length, or 0 where the file does not state it
         ("row", "u4"),
+        ("revision", "u4"),  # when it was last changed, in seconds since 1970, or 0 where the file does not state it
         ("value", "f8"),  # kW, kWh, kvar or kvarh; NaN for a gap
     ]
 )
@@ -38,7 +39,7 @@ class Channel:
         tariff: Whether those parts take turns, so that one of them is enough at any time.
         cumulative: Whether values are running totals, if the file says so.
         ends: Whether times are the ends of intervals.
-        revised: Whether a later reading of the same time replaces an earlier one.
+        revised: Whether a later row of its file replaces one of the same time and revision.
     """
 
     source: str
@@ -82,7 +83,7 @@ class Spool:
 
     def add(self, **fields: ArrayLike) -> None:
         """Take `RECORD`'s fields, which are broadcast. Records with a negative meter or channel are dropped."""
-        records: np.ndarray = np.empty(np.broadcast_shapes(*map(np.shape, fields.values())), RECORD)
+        records: np.ndarray = np.zeros(np.broadcast_shapes(*map(np.shape, fields.values())), RECORD)
         for name, values in fields.items():
             records[name] = values
         records = records.ravel()
