@@ -33,10 +33,13 @@ def find_delay(labels: Sequence[str], step_minutes: float | None, minutes: float
     return Delay(made, float(np.median(waits)) / 60 if len(waits) else minutes)
 
 
-def obeyed(feeder: Grid, theta: np.ndarray, setpoints: np.ndarray) -> np.ndarray:
-    """Active power is a cap, and reactive power comes first on the rating. Without setpoints there is no control."""
+def obeyed(feeder: Grid, theta: np.ndarray, setpoints: np.ndarray, *, curtailment: bool) -> np.ndarray:
+    """Active power is a cap, and reactive power comes first on the rating. Without setpoints there is no control.
+
+    Without curtailment, only the reactive power is sent, and the solar comes first.
+    """
     p, q = np.split(setpoints, 2)
-    p = np.minimum(p, np.sqrt((feeder.rating_kva**2 - q**2).clip(0)))
+    p = np.minimum(p, np.sqrt((feeder.rating_kva**2 - q**2).clip(0))) if curtailment else theta[feeder.solar]
     return (
         within_capability(feeder, theta, np.r_[p, q]) if np.isfinite(setpoints).all() else uncontrolled(feeder, theta)
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from sigp.grid.breaches import KINDS, by_kind, find_breaches
 from sigp.grid.limits import Limits
-from sigp.report.metrics import Run
+from sigp.report.metrics import Run, cost_kw
 
 
 class Outcome(NamedTuple):
@@ -20,6 +20,7 @@ class Outcome(NamedTuple):
     p_kw: np.ndarray
     import_kw: np.ndarray
     loss_kw: np.ndarray
+    cost_kw: np.ndarray
     worst: np.ndarray
     harm: np.ndarray
 
@@ -41,7 +42,8 @@ def _outcome(run: Run, limits: Limits, tolerance: float) -> Outcome:
     breaches, feeder = find_breaches(limits, run.flow, tolerance), run.flow.feeder
     worst = np.column_stack([it.max(axis=1) for it in by_kind(feeder, breaches)])
     p_kw, harm = run.setpoints[:, : len(feeder.inverters)], (breaches > run.harmless).any(axis=1)
-    return Outcome(p_kw.copy(), run.flow.import_kw.copy(), run.flow.loss_kw.copy(), worst, np.asarray(harm))
+    powers = p_kw.copy(), run.flow.import_kw.copy(), run.flow.loss_kw.copy(), cost_kw(run, limits)
+    return Outcome(*powers, worst, np.asarray(harm))
 
 
 def compared(found: Mapping[str, Outcome]) -> np.ndarray:
@@ -54,7 +56,7 @@ def totals(name: str, found: Mapping[str, Outcome], minutes: np.ndarray, inverte
     own, rows = found[name], compared(found)
     hours, over = minutes[rows] / 60, own.worst > 0
     curtailed = hours @ (found["no_control"].p_kw - own.p_kw)[rows].clip(0)
-    solar, extra = hours @ found["no_control"].p_kw[rows], hours @ (own.import_kw - found["exact"].import_kw)[rows]
+    solar, extra = hours @ found["no_control"].p_kw[rows], hours @ (own.cost_kw - found["exact"].cost_kw)[rows]
     return {
         "loss_kwh": float(hours @ own.loss_kw[rows]),
         "curtailment_kwh": float(curtailed.sum()),

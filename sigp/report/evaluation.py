@@ -221,6 +221,8 @@ def evaluate_rows(
         "phases": feeder.has_phases,
         "plant": None if plant is None else Path(plant).name,
         "limits": {"v_min_pu": limits.v_min, "v_max_pu": limits.v_max, "gap_percent": gap},
+        "minimize": limits.minimize,
+        "curtailment": limits.curtailment,
         "instants": len(theta),
         "infeasible_instants": int(infeasible.sum()),
         "infeasible_causes": causes.lines(),
@@ -236,7 +238,8 @@ def evaluate_rows(
         **_time_and_solar(counting, compared(found), found["no_control"].p_kw, feeder.inverters),
         "broken_limits": {name: it.lines() for name, it in broken.items()},
         "strategies": {
-            name: judge(it, optimum, excused, limits, tolerance) | totals(name, found, minutes, feeder.inverters)
+            name: judge(it, optimum, runs["no_control"], excused, limits, tolerance)
+            | totals(name, found, minutes, feeder.inverters)
             for name, it in runs.items()
         },
     }
@@ -313,7 +316,7 @@ def _run_strategies(
             earlier[taps] = earlier[taps] if plant is None else row[taps]
             sent.clear()
             sent[now] = sender.step(earlier).setpoints
-        return obeyed(feeder, row, sent[now]), ""
+        return obeyed(feeder, row, sent[now], curtailment=opf.limits.curtailment), ""
 
     def follow(curves: Curves, tables: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, str]:
         return follow_curves(feeder, row, curves, tables[now], check=False)[0], ""

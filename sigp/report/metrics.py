@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sigp.grid.breaches import by_kind, find_breaches
+from sigp.grid.breaches import by_kind, find_breaches, tolerated
 from sigp.grid.curves import Curves
 from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow
@@ -50,20 +50,28 @@ def relative_error(predicted: np.ndarray, optimal: np.ndarray) -> float:
     return float(100 * abs(predicted - optimal).sum() / total) if total > 0 else np.nan
 
 
-def judge(run: Run, optimum: Run, infeasible: np.ndarray, limits: Limits, tolerance: float) -> Figures:
+def cost_kw(run: Run, limits: Limits) -> np.ndarray:
+    """The objective at each instant, but for a part that all strategies share."""
+    if limits.minimize == "import":
+        return run.flow.import_kw.copy()
+    return run.flow.loss_kw - np.hsplit(run.setpoints, 2)[0].sum(axis=1)
+
+
+def judge(run: Run, optimum: Run, free: Run, infeasible: np.ndarray, limits: Limits, tolerance: float) -> Figures:
     """A strategy's figures over the instants at which the optimum has a power flow. None where one is undefined.
 
-    At an infeasible instant, only harm is a violation.
+    At an infeasible instant, only harm is a violation. Without curtailment, that counts from `free`, the run without
+    control.
     """
     judged = optimum.flow.converged
     answered = judged & run.flow.converged
     (p, q), (best_p, best_q) = (np.hsplit(it.setpoints[answered], 2) for it in (run, optimum))
     breaches = find_breaches(limits, run.flow, tolerance)
-    breaches[infeasible] -= run.harmless[infeasible]
+    breaches[infeasible] -= (run.harmless if limits.curtailment else tolerated(limits, free.flow))[infeasible]
     low, high, overload, export = (it.max(axis=1, initial=0.0) for it in by_kind(run.flow.feeder, breaches))
     lossy = answered & (optimum.flow.loss_kw > 0)
-    gap = 100 * (run.flow.import_kw - optimum.flow.import_kw)[lossy] / optimum.flow.loss_kw[lossy]
-    extra = (run.flow.import_kw - optimum.flow.import_kw)[answered].sum()
+    above = cost_kw(run, limits) - cost_kw(optimum, limits)
+    gap, extra = 100 * above[lossy] / optimum.flow.loss_kw[lossy], above[answered].sum()
     figures = {
         "reactive_error_percent": relative_error(q, best_q),
         "active_error_percent": relative_error(p, best_p),

@@ -9,6 +9,9 @@ Grade = Literal["good", "fair", "bad"]
 
 COMPARED = ("curves", "fixed_curves", "ieee1547", "late", "no_control", "controller")  # where curves are judged
 
+EXTRA = {"import": "extra import", "losses": "extra loss"}  # what lies above the optimum, by the objective
+_SPEND = {"import": "import", "losses": "lose"}
+
 
 class Verdict(NamedTuple):
     grade: Grade
@@ -33,10 +36,11 @@ def when_late(metrics: dict[str, Any]) -> str:
     broke = f"break a limit{whose} at {percent(late['violating_percent'])} of the instants"
     more = f"{amount(abs(late['extra_import_kwh']))} kWh {'more' if late['extra_import_kwh'] >= 0 else 'less'}"
     delay = "one row" if metrics["delay_minutes"] is None else f"{amount(metrics['delay_minutes'])} min"
+    spend = _SPEND[metrics["minimize"]]
     which = "the setpoints for fully known loads" if metrics["risk"] else "the same setpoints"
     return (
         f"The controller's figures take each setpoint to act at its own instant. Applied {delay} late, {which} "
-        f"{broke if late['violating_percent'] else f'break no limit{whose}'}, and import {more} than the optimum."
+        f"{broke if late['violating_percent'] else f'break no limit{whose}'}, and {spend} {more} than the optimum."
     )
 
 
@@ -55,21 +59,21 @@ def _of_curves(metrics: dict[str, Any]) -> Verdict:
     headline += " At some, the feeder has no power flow." * bool(unsolved)
     details = [
         f"At {'another ' * bool(over)}{percent(anyway)} of them, a limit is broken anyway." * bool(anyway),
-        _cost(ours),
+        _cost(ours, metrics["minimize"]),
         _worst_hit(metrics),
         "No inverter hunts." * (not hunting),
-        _of_fixed(metrics["strategies"].get("fixed_curves")),
+        _of_fixed(metrics["strategies"].get("fixed_curves"), metrics["minimize"]),
         _of_defaults(metrics["strategies"].get("ieee1547")),
     ]
     grade: Grade = "bad" if over > 2 * risk or hunting or unsolved else "fair" if over > risk or anyway else "good"
     return Verdict(grade, headline, " ".join(filter(None, details)))
 
 
-def _of_fixed(figures: dict[str, Any] | None) -> str:
+def _of_fixed(figures: dict[str, Any] | None, minimize: str) -> str:
     if figures is None:
         return ""
     over, extra = percent(figures["over_by_solar_percent"]), figures["extra_import_percent"]
-    cost = "" if extra is None else f", and the extra import is {percent(extra)} of the losses"
+    cost = "" if extra is None else f", and the {EXTRA[minimize]} is {percent(extra)} of the losses"
     return f"Under the fixed curves, solar breaks a limit at {over} of the instants{cost}."
 
 
@@ -82,12 +86,11 @@ def _of_defaults(figures: dict[str, Any] | None) -> str:
     )
 
 
-def _cost(figures: dict[str, Any]) -> str:
+def _cost(figures: dict[str, Any], minimize: str) -> str:
     shares = {"its losses": figures["extra_import_percent"], "the solar": figures["extra_import_percent_of_solar"]}
     known = " and ".join(f"{percent(abs(it))} of {whole}" for whole, it in shares.items() if it is not None)
-    return (
-        known and f"They import {'more' if figures['extra_import_kwh'] >= 0 else 'less'} than the optimum by {known}."
-    )
+    more = "more" if figures["extra_import_kwh"] >= 0 else "less"
+    return known and f"They {_SPEND[minimize]} {more} than the optimum by {known}."
 
 
 def _worst_hit(metrics: dict[str, Any]) -> str:
@@ -101,13 +104,17 @@ def of_controller(metrics: dict[str, Any]) -> Verdict:
     """A limit that cannot be met is not the controller's fault. Breaking it further is."""
     instants, statuses, controller = metrics["instants"], metrics["statuses"], metrics["strategies"]["controller"]
     infeasible = statuses.get("infeasible", metrics["infeasible_instants"])
-    over = max(controller["violating_percent"] or 0.0, 100 * controller["harmful_instants"] / instants)
+    harmed = 100 * controller["harmful_instants"] / instants
+    over = max(controller["violating_percent"] or 0.0, harmed * metrics["curtailment"])
     broke = f"broke a limit{' needlessly' * bool(infeasible)} at {percent(over)} of the instants"
     cause = "were found that meet" if metrics["phases"] else "can meet"
     hopeless = f"At {infeasible:,} of {instants:,} instants no setpoints {cause} the limits." if infeasible else ""
     collapsed = controller["minutes_over"]["no_flow"]
     if collapsed and not over:
         return Verdict("bad", "At some instants the feeder has no power flow.", hopeless)
+    if harmed and infeasible and not over and not metrics["curtailment"]:
+        found = f"Reactive power alone is not enough: solar breaks a limit at {percent(harmed)} of the instants."
+        return Verdict("bad", found, hopeless)
     if metrics["risk"]:
         risk, count = 100 * metrics["risk"], len(metrics["sensors"])
         found = (

@@ -153,7 +153,7 @@ def _tell_of_curtailment(trials: Trials, design: Design, goal: Goal) -> None:
 
 def _energy(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """Each inverter's mean solar and curtailment."""
-    return design.outcome.solar_kw.mean(axis=0), design.outcome.curtailed_kw.mean(axis=0)
+    return design.outcome.solar_kw.mean(axis=0), design.outcome.curtailed_kw.mean(axis=0).clip(0)
 
 
 def _percent(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from experiments.common.ipopt import Ipopt
 from experiments.common.opendss import Judge
 from sigp.grid.breaches import find_breaches, tolerated
 from sigp.opf.powerflow import uncontrolled
+from sigp.report.verdict import of_controller, verdict
 from sigp.support.storage import read_archive
 from tests.circuits import write_script
 from tests.feeders import changed, random_feeder, random_instant, with_random_limits
@@ -150,3 +151,20 @@ def test_datasets_and_models_keep_the_objective_and_older_releases_refuse_only_t
 def test_other_words_are_refused(wrong):
     with pytest.raises(sigp.InputError, match="; not '"):
         sigp.OPF(random_feeder(0), **wrong)
+
+
+def test_the_report_judges_by_the_objective_and_blames_no_controller_for_the_solar(tmp_path):
+    circuit = sigp.read_feeder(write_script(tmp_path, 3, 8, **KINDS["plain"]), phases=True)
+    theta, opf = instant(circuit, np.random.default_rng(0), *MORNING), sigp.OPF(circuit, minimize="losses")
+    found = sigp.evaluate(opf, theta, step_minutes=60, workers=sigp.Workers(1)).metrics["strategies"]
+    free_kw, least_kw = (cost_kw(opf, theta, it) for it in (uncontrolled(circuit, theta), opf.solve(theta).setpoints))
+    assert found["no_control"]["extra_import_kwh"] == pytest.approx(free_kw - least_kw)
+    assert found["no_control"]["max_gap_percent"] == pytest.approx(100 * (free_kw / least_kw - 1))
+
+    feeder = sigp.read_feeder("ieee13")
+    glare = np.r_[0.05 * feeder.demand.kw, 0.05 * feeder.demand.kvar, feeder.rating_kva]
+    opf = sigp.OPF(feeder, 0.9, 1.001, curtailment=False)
+    metrics = sigp.evaluate(opf, np.array([0.9 * glare, glare]), workers=sigp.Workers(1)).metrics
+    assert metrics["strategies"]["late"]["curtailment_kwh"] == 0
+    assert verdict(metrics).grade == "bad"
+    assert of_controller(metrics).headline.startswith("Reactive power alone is not enough")
