@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
 EXPERIMENTS := surface two_parameters accuracy training_size random_features clusters stress sample_efficiency gap_latency sensors
-BENCHMARKS := labels likelihood stock_gp models prediction controller hard_hours grids circuits large_circuits first_tries regulators_flow town curves tuning renewal year meters sensors
+BENCHMARKS := labels likelihood stock_gp models prediction controller hard_hours grids circuits large_circuits first_tries regulators_flow town curves tuning renewal regulators year meters sensors
 
 LOWEST ?= .venv/lowest
 TESTS ?= tests

@@ -180,7 +180,7 @@ class Controller:
             return explained_later(
                 answer, partial(explain_setpoints, self.feeder, self.limits, theta, setpoints.copy())
             )
-        return Decision(*answer)
+        return Decision._make(answer)
 
     def _regulate(self, row: np.ndarray, time: Any) -> "Answer":
         minutes = minutes_or_clock(time, self._minutes) if time is not None else np.nan

@@ -22,6 +22,7 @@ _MOST_ROUNDS = 4  # of solving at the taps where the last answer left them
 _INSIDE = 2e-4  # of a band's ends, so that another tool's flow stays within them too
 _REVIEW_MINUTES = 10.0  # between two looks at whether it would pay to let the controls move
 _CLEARLY = 0.02  # of the losses: holding them is not questioned while it saves this much beside no control
+_MOVE = 0.02  # of the nominal load: the price of a step that the controls would not make without control
 _KEPT = 0.999  # of the solar
 
 
@@ -70,6 +71,8 @@ class Live:
         self._moved = self._flow.entries
         self._taps = np.array([circuit.theta_names.index(it) for it in self._bands.setting], dtype=int)
         positions = {it.setting: it.positions for it in circuit.controls}
+        of_moved = (positions[circuit.theta_names[m]] for m in self._moved)
+        self._steps_per_unit = np.array([(len(it) - 1) / np.ptp(it) for it in of_moved])
         self._ends = np.array([positions[it][[0, -1]] for it in self._bands.setting]).reshape(-1, 2).T
         self._standing = np.array([standing[circuit.theta_names[m]] for m in self._moved]) if standing else None
         self._reviewed, self._lifted = -np.inf, b""
@@ -135,10 +138,16 @@ class Live:
                 tried.add((theta.tobytes(), banded))
                 found.append(self._as_it_ends(self._solve(theta, banded=banded), start))
                 theta = found[-1].theta
-        return min(found, key=self._rank)
 
-    def _rank(self, answer: Answer) -> tuple[float, ...]:
-        return round(shortfall(self._task, answer)), answer.figures[0] >= INFEASIBLE, cost_kw(self._task, answer)
+        def rank(answer: Answer) -> tuple[float, ...]:
+            more = max(self._steps(answer.theta, start) - self._steps(free.theta, start), 0)
+            cost = cost_kw(self._task, answer) + more * _MOVE * abs(self._circuit.demand.kw).sum()
+            return np.round(shortfall(self._task, answer)), answer.figures[0] >= INFEASIBLE, cost
+
+        return min(found, key=rank)
+
+    def _steps(self, theta: np.ndarray, start: np.ndarray) -> float:
+        return round(abs(theta - start)[self._moved] @ self._steps_per_unit)
 
     def _as_it_ends(self, answer: Answer, start: np.ndarray) -> Answer:
         """The flow has the verdict if the controls end elsewhere than it assumed, or a band was out of reach."""

@@ -16,6 +16,7 @@ from sigp.tuning.trials import Prices, Scenarios, Trials
 MOST_PRICE = 1e5
 
 _TAIL = 6.0  # times the aim: the share of the scenarios that count as near
+_STEPS_A_PASS, _STEPS_A_TAIL = 125, 6  # the most between two trials of a scenario, and of a near one; or prices swing
 _MOMENTUM, _MEMORY, _LOSS_MEMORY = 0.8, 0.98, 0.9
 _FLOOR = 0.03  # of a curve's mean gradient, under which a point's own no longer lengthens its step
 _DARK = 0.05  # of a rating: a roof that stays under it gets no cap
@@ -24,6 +25,7 @@ _TIDY_EVERY = 10
 _LEAST_PRICE = 0.03
 _MOST_RELIEF = 30.0  # 0.001 pu less of what is broken anyway is then worth about the losses of all the reactive power
 _PRICE_GAIN = 0.07
+_FAIR_AIM = 0.9  # of the most curtailment, as its price needs some excess to rise
 _FAIRNESS_GAINS, _MOST_FAIRNESS, _NO_LOSS = (0.6, 0.006), 10.0, 0.002
 
 
@@ -35,7 +37,7 @@ class Schedule(NamedTuple):
         rates: The length of the first step and of the last, in units of `SCALE`.
         roundings: Likewise; see `Prices`.
         in_turn: The least number of scenarios that a step tries for their cost.
-        nearest: The number that it tries for their excess.
+        nearest: The least that it tries for their excess.
         averaged: The number of steps at the end whose mean is the result.
     """
 
@@ -137,13 +139,13 @@ class Descent:
         self, scenarios: Scenarios, schedule: Schedule, last_tried: np.ndarray, step: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """A step's rows, and the weights of their costs and of their excesses."""
-        count = max(schedule.in_turn, len(scenarios) // 300)
+        count = max(schedule.in_turn, len(scenarios) // _STEPS_A_PASS)
         in_turn = np.unique((step * count + np.arange(count)) % len(scenarios))
         seen = np.flatnonzero(np.isfinite(scenarios.worst))
         tail = seen[np.argsort(-scenarios.worst[seen], kind="stable")][
             : max(int(_TAIL * self.aim * len(seen)), schedule.nearest)
         ]
-        nearest = tail[np.argsort(last_tried[tail], kind="stable")][: schedule.nearest]
+        nearest = tail[np.argsort(last_tried[tail], kind="stable")][: max(schedule.nearest, len(tail) // _STEPS_A_TAIL)]
         rows = np.union1d(in_turn, nearest)
         last_tried[nearest] = step
         of_excess = len(tail) / max(len(seen) * len(nearest), 1)
@@ -162,7 +164,7 @@ class Descent:
         """
         if self.most_lost >= 1:
             return 0 * lost
-        too_much = np.log((lost + _NO_LOSS) / (self.most_lost + _NO_LOSS)).clip(-1, 2)
+        too_much = np.log((lost + _NO_LOSS) / (_FAIR_AIM * self.most_lost + _NO_LOSS)).clip(-1, 2)
         self.unfairness = (self.unfairness + _FAIRNESS_GAINS[1] * too_much).clip(0)
         worth = np.exp((self.unfairness + _FAIRNESS_GAINS[0] * too_much).clip(0))
         past = max(np.log(worth.mean() / _MOST_FAIRNESS), 0)

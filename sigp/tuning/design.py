@@ -1,7 +1,7 @@
 """From scenarios to curves that have passed a check on other scenarios."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ _FAIRLY = Schedule(600, (0.07, 0.003), (3e-3, 3e-4), averaged=80)  # a price for
 _MOST_CHECKS = 5
 _BREACHES, _ENTRIES = (30, 150), 6000  # that a check would see at the risk: the fewer, the more entries theta has
 _CONFIDENCE, _AIM = 1.28, 2.7  # of their standard deviations under that: what passes, for 90 %, and what tuning aims at
-_STEEPEST, _LOOP_GAIN = 100.0, 14.0  # inverters that sample as `settling` has it start to hunt at a gain of 22
+_STEEPEST, _LOOP_GAIN = 100.0, 12.0  # inverters that sample as `settling` has it start to hunt at a gain of 22
+_NEARLY = 1.5  # of the risk: after a first check within this, its scenarios alone are help enough
 _MOST_MARGIN = 0.004
 
 
@@ -59,7 +60,7 @@ def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal,
             "Most scenarios have no power flow: the load is past what the feeder can carry. Check the history's units."
         )
     descent, afresh = _begin(trials, scenarios, goal, aim), _AFRESH if goal.max_curtailment is None else _FAIRLY
-    schedule = afresh
+    schedule, designs = afresh, []
     for attempt in range(_MOST_CHECKS):
         stage = f"Tuning the curves{f', round {attempt + 1}' * (attempt > 0)}"
         for step, _ in enumerate(descent.run(trials, scenarios, schedule), 1):
@@ -70,6 +71,7 @@ def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal,
         capped = descent.ranges.highest_cap is not None or not trials.limits.curtailment
         settles, holds = not outcome.hunting.any(), passes(held_out.worst, goal.risk)
         stuck = descent.price >= MOST_PRICE or (held_out.worst > 0).mean() > 3 * goal.risk + 0.02
+        designs.append(Design(replace(descent), held_out, outcome))
         if (settles and (holds or (stuck and capped and attempt))) or attempt == _MOST_CHECKS - 1:
             break
         schedule = _AGAIN
@@ -78,11 +80,13 @@ def design_curves(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal,
         if stuck and not capped:
             descent.allow_caps(trials.sunniest(scenarios, descent.aim))
             schedule, descent.price = afresh, Descent.price
-        elif not holds:
+        elif not holds and (attempt or (held_out.worst > 0).mean() > _NEARLY * goal.risk):
             short = np.quantile(held_out.worst[~np.isnan(held_out.worst)].clip(-1, 1), 1 - descent.aim)
             descent.margin = float(np.clip(descent.margin + short / 2, descent.margin, _MOST_MARGIN))
         scenarios += held_out
-    return Design(descent, held_out, outcome)
+    if settles and holds:
+        return designs[-1]
+    return min(designs, key=lambda it: (it.outcome.hunting.any(), np.count_nonzero(it.held_out.worst > 0)))
 
 
 def passes(worst: np.ndarray, risk: float) -> bool:

@@ -35,18 +35,28 @@ def tables(trained):
     return renew(*trained)
 
 
-def test_renewed_curves_hold_a_cap_for_less_than_fixed_ones(trained, tables):
+def under_load(trained, factor):
+    """For renewed and for fixed curves: the share of instants over the cap, and the import beyond the least."""
     model, day = trained
-    assert list(tables.time.unique()) == list(day.index[::5])
-    renewed, fixed, free = (sigp.power_flow(model.feeder, day, curves=it) for it in (tables, model.curves, None))
-    assert (free.export_kw > CAP_KW).mean() > 0.3
-    assert (renewed.export_kw > 1.01 * CAP_KW).mean() <= 2 * RISK
-    best = np.maximum(free.import_kw, -CAP_KW).sum()
-    assert renewed.import_kw.sum() - best < 0.85 * (fixed.import_kw.sum() - best)
+    day = day * np.where(day.columns.str.startswith("load"), factor, 1.0)
+    least = np.maximum(sigp.power_flow(model.feeder, day).import_kw, -CAP_KW).sum()
+    flows = (sigp.power_flow(model.feeder, day, curves=it) for it in (renew(model, day), model.curves))
+    return np.transpose([((it.export_kw > 1.01 * CAP_KW).mean(), it.import_kw.sum() - least) for it in flows])
+
+
+def test_renewed_curves_hold_a_cap_on_a_day_of_less_load_where_fixed_ones_fail(trained):
+    (renewed, fixed), _ = under_load(trained, 0.5)
+    assert renewed <= 2 * RISK and fixed > 6 * RISK
+
+
+def test_renewed_curves_let_more_solar_through_on_a_day_of_more_load(trained):
+    over, (renewed, fixed) = under_load(trained, 1.5)
+    assert over[0] <= 2 * RISK and renewed < 0.7 * fixed
 
 
 def test_a_table_uses_no_later_row_and_rows_may_come_one_by_one(trained, tables):
     model, day = trained
+    assert list(tables.time.unique()) == list(day.index[::5])
     renewer = sigp.Renewer(model, jobs=2)
     parts = [renewer.run(day.iloc[[n]]) for n in range(11)]
     assert [len(it) for it in parts] == [4, 0, 0, 0, 0] * 2 + [4] and list(parts[1]) == list(tables)
