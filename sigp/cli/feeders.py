@@ -114,8 +114,8 @@ def profiles(
 
 
 def _check_days(days: int, step_minutes: int, out: str) -> None:
-    from sigp.formats.series.wide_form import MAX_INSTANTS
     from sigp.formats.tables.sheet_writer import room_in
+    from sigp.formats.tables.table import MAX_INSTANTS
 
     if (rows := days * len(range(0, 24 * 60, step_minutes))) > MAX_INSTANTS:
         raise InputError(

@@ -36,7 +36,7 @@ def read_feeder_table(source: TableSource, dialect: Dialect) -> Feeder:
     table.read_numbers(block, [positions["kv"]], gaps=False, advice=" Every bus needs its voltage.")
     fed = np.array(columns["parent"]) != ""
     needed = [positions[name] for name in REQUIRED_COLUMNS[2:]]
-    table.read_numbers(Block(*(part[fed] for part in block)), needed, gaps=False, advice=" Write 0 for none.")
+    table.read_numbers(block.rows(fed), needed, gaps=False, advice=" Write 0 for none.")
     columns.update(zip(positions, values.T, strict=True))
     for name in REQUIRED_COLUMNS[3:]:
         columns[name] = np.nan_to_num(columns[name])

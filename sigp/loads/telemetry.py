@@ -80,9 +80,9 @@ def as_moment(time: Any) -> datetime | None:
     try:
         return datetime.fromisoformat(str(time))
     except ValueError:
-        from sigp.formats.series.readings import read_moment
+        from sigp.formats.tables.dates import read_moments
 
-        return read_moment(str(time))
+        return next(iter(read_moments(str(time))), None)  # day and month may be swapped: the hour and short steps count
 
 
 def as_dict(readings: Readings) -> dict[str, Any]:

@@ -16,8 +16,10 @@ import sigp
 from sigp.formats.series import wide_form
 from sigp.formats.series.conditions import read_instants, series_header, stream_conditions
 from sigp.formats.series.instants import Instants, fill_gaps
+from sigp.formats.series.readings import read_readings
 from sigp.formats.tables import sheet_writer, table
 from sigp.formats.tables.writing import write_results
+from sigp.loads.telemetry import as_moment
 from tests.feeders import changed
 
 TABLES = {
@@ -137,6 +139,8 @@ def test_data_frames_and_other_units(form, feeder, save):
         ("wide", "load_kvar:007", "pv_kw:NA", "solar at a bus without an inverter"),
         ("wide", ",80", ",-80", "-80 is negative"),
         ("wide", "2024-06-13 11:00", "Total", "a summary"),
+        ("wide", "2024-06-13 10:00", "Total for the period", "row 2: it is a summary"),
+        ("long", "2024-06-13 11:00,007", "2024-06-13 Total,", "row 4: it is a summary"),
         ("long", "2024-06-13 10:15,007,31,8.5,12\n", "", 'time 2024-06-13 10:15: "load_kw:007" has no value'),
         ("long", "10:15,007", "10:00,007", 'bus "007" has two rows at'),
     ],
@@ -170,6 +174,7 @@ def test_an_ambiguous_date_stays_a_label(feeder, save):
         (("27.10.2024 02:30 CEST", "27.10.2024 02:00 CET"), "2024-10-27 00:30:00+00:00"),
         (("13.06.2024 08:00:00.25", "13.06.2024 08:00:00.5"), "2024-06-13 08:00:00.250000"),
         (("45000", "45001"), "45000"),
+        (("45444", "45444.0104166667"), "2024-06-01 00:00:00"),
     ],
 )
 def test_labels_as_the_index(labels, first, feeder, save):
@@ -197,6 +202,56 @@ def test_a_repeated_hour_stays_in_order_and_takes_its_time(day, clocks, newest_f
     with pytest.warns(sigp.SigpWarning, match="4 gaps"):
         read = sigp.read_conditions(save(long_table(rows[:: 1 - 2 * newest_first])), feeder, fill="interpolate")
     assert read["load_kw:007"].tolist() == pytest.approx(range(6))
+
+
+@pytest.mark.filterwarnings("ignore::sigp.SigpWarning")
+@pytest.mark.parametrize("block_cells", [8, 1000])
+@pytest.mark.parametrize("by_quantity", [False, True])
+def test_load_and_solar_may_have_a_row_each(by_quantity, block_cells, feeder, save, monkeypatch):
+    monkeypatch.setattr(table, "_BLOCK_CELLS", block_cells)
+    times = [f"2023-10-29 {it}:00" for it in ("00", "02", "02", "12")]
+    rows = [(f"{it},007,{n + 1},", f"{it},007,,{n + 5}", f"{it},Mühle 2,9,8") for n, it in enumerate(times)]
+    lines = np.transpose(rows).ravel() if by_quantity else np.ravel(rows)
+    text = "\n".join(["time,bus,load_kw,pv_kw", *lines])
+    read = sigp.read_conditions(save(text), feeder)
+    assert read[["load_kw:007", "pv_kw:007"]].to_numpy().tolist() == [[1, 5], [2, 6], [3, 7], [4, 8]]
+    gap = sigp.read_conditions(save(text.replace("12:00,007,4,", "12:00,007,,")), feeder, fill="previous")
+    assert gap.iloc[-1][["load_kw:007", "pv_kw:007"]].tolist() == [3, 8]
+    with pytest.raises(sigp.InputError, match='"007" has two rows at 2023-10-29 12:00'):
+        sigp.read_conditions(save(text.replace("007,4,", "007,4,0")), feeder)
+    with pytest.raises(sigp.InputError, match='"007" has a third row'):
+        sigp.read_conditions(save(f"{text}\n{times[1]},007,,1"), feeder)
+
+
+def test_rows_of_one_bus_must_agree_on_the_source(feeder, save):
+    text = "time,bus,load_kw,pv_kw,source_pu\n1,007,3,,1.02\n1,Mühle 2,9,8,\n1,007,,5,1.02\n"
+    assert sigp.read_conditions(save(text), feeder)["source_pu"].tolist() == [1.02]
+    with pytest.raises(sigp.InputError, match='row 4, column "source_pu"'):
+        sigp.read_conditions(save(text.replace("5,1.02", "5,1.03")), feeder)
+
+
+@pytest.mark.parametrize("heading", ["time", "remark"])
+def test_a_total_among_readings_is_no_instant(heading, save):
+    path = save(f"{heading},import_kw\n45444.5,3\n45444.75,off\nTotal for the day,3\n")
+    with pytest.warns(sigp.SigpWarning) as told:
+        (block,) = read_readings(table.open_table(path, table.Dialect(), "import_kw".__eq__, ""), ["import_kw"])
+    np.testing.assert_array_equal(block.values[::2, 0], [3, np.inf])
+    assert "row 4: it is a summary" in str(told[-1].message)
+
+
+@pytest.mark.parametrize(
+    ("label", "moment"),
+    [
+        ("45444.75", "2024-06-01 18:00:00"),
+        ("45444", "2024-06-01 00:00:00"),
+        ("13.06.2024 05:30 -04:30", "2024-06-13 05:30:00-04:30"),
+        ("27.10.2024 02:30 CEST", "2024-10-27 02:30:00+02:00"),
+        ("17", "None"),
+        ("12:00", "None"),
+    ],
+)
+def test_the_time_of_a_reading(label, moment):
+    assert str(as_moment(label)) == moment
 
 
 @pytest.mark.parametrize("time", ["2023-10-29 12:00", "2023-07-02 02:00", "2023-10-29T02:00Z", "12:00", "peak"])

@@ -1,4 +1,6 @@
 import ast
+from collections import defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -37,6 +39,19 @@ def imported(folder):
 def test_imports_go_one_way(package):
     used = {name.split(".")[1] for name in imported(ROOT / "sigp" / package)}
     assert used <= {package, *MAY_IMPORT[package], *OPEN_TO_ALL}
+
+
+def test_no_modules_and_no_folders_import_each_other_in_a_circle():
+    paths = [it.relative_to(ROOT).with_suffix("") for it in (ROOT / "sigp").rglob("*.py")]
+    modules, graph = {it.parts[:-1] if it.name == "__init__" else it.parts: it for it in paths}, defaultdict(set)
+    for module, path in modules.items():
+        for name in (tuple(it.split(".")) for it in imported(ROOT / path)):
+            used = name if name in modules else name[:-1]
+            graph[module].add(used)
+            fork = next((n for n, (one, other) in enumerate(zip(module, used, strict=False), 1) if one != other), 0)
+            if 0 < fork < min(len(module), len(used)):  # they lie in folders side by side
+                graph[(*module[:fork], "*")].add((*used[:fork], "*"))
+    TopologicalSorter(graph).prepare()  # its error lists the circle
 
 
 def test_experiments_use_the_public_names_alone():

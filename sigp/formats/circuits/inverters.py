@@ -8,8 +8,8 @@ import numpy as np
 from sigp.errors import InputError, name_some, note, warn
 from sigp.formats.circuits.connections import Connection, Places
 from sigp.formats.tables.cells import text
+from sigp.formats.tables.stamps import is_total
 from sigp.formats.tables.table import Dialect, Table, TableSource, open_table
-from sigp.formats.tables.times import is_total
 from sigp.grid.capability import LIMIT_COLUMNS, OVERSIZING, Capability
 from sigp.grid.circuit import Circuit
 from sigp.grid.devices import Device, PVSystem

@@ -20,9 +20,8 @@ from sigp.formats.meters.files.roster import Roster
 from sigp.formats.meters.files.sources import read_source
 from sigp.formats.meters.findings import Findings, minutes
 from sigp.formats.meters.options import Options
-from sigp.formats.series.wide_form import MAX_INSTANTS
 from sigp.formats.tables.stamps import DAY
-from sigp.formats.tables.table import TableSource
+from sigp.formats.tables.table import MAX_INSTANTS, TableSource
 
 _ENOUGH_VOTES = 50
 _SPARSE = 100  # a period this many times longer than any meter's readings holds a wrong date

@@ -123,11 +123,11 @@ def read_instants(
         room.check(len(long))
         columns, meters, blocks = long.columns, long.meters, long.instants()
     else:
-        wide = WideForm(table, naming, naming.conditions)
+        wide = WideForm(table, naming, naming.conditions, lenient=lenient and not fill)
         room.check(table)
         table.leave_out(wide.unread)
         columns, meters = wide.columns, [""] * len(wide.columns)
-        blocks = (wide.instants_or_nan if lenient and not fill else wide.instants)(gaps=keep_gaps or fill is not None)
+        blocks = wide.instants(gaps=keep_gaps or fill is not None)
     feeder = _taking(table.name, [column_name(*it) for it in columns], feeder, trained)
     mapping = _Mapping(table.name, columns, meters, feeder, naming, lenient, keep_gaps)
     if fill:

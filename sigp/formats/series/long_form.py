@@ -3,6 +3,7 @@
 import tempfile
 import weakref
 from collections.abc import Iterator
+from itertools import compress
 from typing import IO
 
 import numpy as np
@@ -10,18 +11,18 @@ import numpy as np
 from sigp.errors import InputError, name_some, note, warn
 from sigp.formats.names import NameFinder, Naming
 from sigp.formats.series import wide_form
-from sigp.formats.series.instants import BadRows, Instants
+from sigp.formats.series.instants import Instants
+from sigp.formats.series.rows import Rows
 from sigp.formats.series.timeline import Timeline
 from sigp.formats.tables.cells import text
-from sigp.formats.tables.table import Block, Table
-from sigp.formats.tables.times import TIME_HEADINGS, read_times, time_columns
+from sigp.formats.tables.table import BAD, MAX_INSTANTS, Block, Table
+from sigp.formats.tables.times import TIME_HEADINGS
 from sigp.grid.grid import EXTRA_KINDS, SOURCE_PU
 from sigp.support.lazy import pd
 
 MAX_PAIRS = 5 * 10**8  # instants times the table's names
 _BLOCK_CELLS = 10**6
 _METER_HEADINGS = ("meter", "meter_id", "meter_no", "meter_number", "nmi", "mpan", "customer", "customer_id")
-_BAD = np.inf  # stands for a cell that spoils its instant
 
 
 def name_heading(table: Table, naming: Naming) -> str | None:
@@ -37,7 +38,8 @@ class LongForm:
 
     An item is a feeder's bus; or a circuit's device, transformer or capacitor. Items of different kinds may
     have one name, and then one row or a row each. A series is an item or, where a column names meters, one of its
-    meters. The source's voltage may stand in any row. If `lenient`, the instant of a bad cell is all NaN.
+    meters. Its quantities may have a row each, and the source's voltage may stand in any row.
+    If `lenient`, the instant of a bad cell is all NaN.
 
     Attributes:
         columns: The (quantity, name) of each column that `instants` gives: those that have any value.
@@ -45,7 +47,7 @@ class LongForm:
     """
 
     def __init__(self, table: Table, naming: Naming, heading: str, *, lenient: bool = False) -> None:
-        self._table, self._time_columns, self._bad_rows = table, time_columns(table), BadRows(lenient)
+        self._table, self._rows = table, Rows(table, lenient=lenient)
         bare = {quantity for quantity, name, _ in table.headings if not name}
         meter = [it for it in _METER_HEADINGS if it in bare][:1]
         self._positions = table.columns((*TIME_HEADINGS, heading, *meter, *naming.conditions), [heading])
@@ -57,7 +59,7 @@ class LongForm:
         self._items = [(finder.kind, name) for finder in self._kinds for name in finder.names]
         self._labels: dict[str, int] = {}
         self._series: dict[tuple[int, str], int] = {}  # by item and meter
-        most = MAX_PAIRS if meter else min(MAX_PAIRS, wide_form.MAX_INSTANTS * len(self._items))
+        most = MAX_PAIRS if meter else min(MAX_PAIRS, MAX_INSTANTS * len(self._items))
         if table.longer_than(most):
             raise InputError(f"{table.name}: more rows than the limit of {most:,}.")
         self._spool: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
@@ -85,15 +87,13 @@ class LongForm:
 
     def _store(self, block: Block, entries: IO[bytes]) -> bool:
         """Keep each entry's row, label, series and values: which instant is whose shows only at the end."""
-        labels = read_times(block, self._time_columns)
-        if faults := {it: cause for it in set(labels) if (cause := wide_form.label_fault(it))}:
-            timeless = np.array([it in faults for it in labels])
-            for n in np.flatnonzero(timeless):
-                self._bad_rows.report(self._table.error(block.numbers[n], self._time_columns[0], faults[labels[n]]))
-            block, labels = Block(*(part[~timeless] for part in block)), [it for it in labels if it not in faults]
-            if not labels:
-                return False
-        named, values = self._named_items(block), self._values(block)
+        labels, values = self._rows.read(block, [self._positions[name] for name in self._quantities], gaps=True)
+        if np.isinf(values).any():
+            timed = np.array([not self._rows.is_timeless(it) for it in labels])
+            block, labels, values = block.rows(timed), [*compress(labels, timed)], values[timed]
+        if not labels:
+            return False
+        named = self._named_items(block)
         self._mark_strays(block, named, values)
         rows, items, values = self._by_item(named, values)
         meters = [""] * len(rows) if self._meter_column is None else map(text, block.cells[rows, self._meter_column])
@@ -106,38 +106,34 @@ class LongForm:
         np.save(entries, values)
         return True
 
-    def _values(self, block: Block) -> np.ndarray:
-        table, columns = self._table, [self._positions[name] for name in self._quantities]
-        values, garbled = table.numbers.read(block.cells[:, columns])
-        for row, k in np.argwhere(garbled):
-            cause = f'"{text(block.cells[row, columns[k]])[:60]}" is not a number.'
-            self._bad_rows.report(table.error(block.numbers[row], columns[k], cause))
-        for row in block.numbers[block.overlong]:
-            self._bad_rows.report(InputError(f"{table.name}, row {row}: more cells than the header has."))
-        values[garbled | block.overlong[:, None]] = _BAD
-        return values * [table.headings[column][2] for column in columns]
-
     def _arrange(self, entries: IO[bytes], blocks: int, series: list[tuple[int, str]], place: np.ndarray) -> None:
         """Lay the entries out by instant and series. `place` maps the stored series to these."""
         names = [self._spell(item) + (f', meter "{meter}",' if meter else "") for item, meter in series]
-        self._timeline = Timeline(self._table.name, list(self._labels), names)
+        self._timeline = Timeline(self._table.name, list(self._labels), names, (~self._is_source).sum())
         self._given = np.zeros((len(series), len(self._quantities)), dtype=bool)
         self._spoilt: set[int] = set()
         entries.seek(0)
         for _ in range(blocks):
             (rows, labels, stored), values = np.load(entries), np.load(entries)
-            if len(rows):
-                instants = self._timeline.place(rows, labels, place[stored])
-                self._spoilt.update(instants[np.isinf(values).any(axis=1)].tolist())
-                np.logical_or.at(self._given, place[stored], np.isfinite(values))
-                self._disk()[instants, place[stored]] = values
+            np.logical_or.at(self._given, owners := place[stored], np.isfinite(values))
+            filled = ~np.isnan(values[:, ~self._is_source])
+            for turn, instants, joining in self._timeline.place(rows, labels, owners, filled):
+                disk, new = self._disk(), values[turn]
+                old = disk[instants[joining], owners[turn][joining]]
+                for n in np.flatnonzero((np.isfinite(old + new[joining]) & (old != new[joining])).any(axis=1)):
+                    cause = "another row of this instant gives another value."
+                    self._rows.report(self._table.error(rows[turn][joining][n], self._positions[SOURCE_PU], cause))
+                    old[n] = BAD
+                new[joining] = np.fmax(old, new[joining])
+                disk[instants, owners[turn]] = new
+                self._spoilt.update(instants[np.isinf(new).any(axis=1)].tolist())
         if len(self._spoilt) == len(self._timeline.labels):  # then no column is to be called missing
             self._given[:, [it not in EXTRA_KINDS for it in self._quantities]] = True
 
     def _without_swapped_meters(self, series: list[tuple[int, str]]) -> list[tuple[int, str]]:
         """Meters of an item that never have a row at the same instant follow each other, and are one series."""
-        shared = self._shared(series)
-        swapped = {item for item, own in shared.items() if self._timeline.seen[:, own].sum(axis=1).max() == 1}
+        shared, seen = self._shared(series), self._timeline.seen
+        swapped = {item for item, own in shared.items() if np.count_nonzero(seen[:, own], axis=1).max() == 1}
         return [(item, "" if item in swapped else meter) for item, meter in series]
 
     @staticmethod
@@ -189,8 +185,8 @@ class LongForm:
         for row, k in np.argwhere(stray & np.isfinite(values)):
             kind = self._kinds[self._kind_of[k]].kind
             cause = f"this is the row of {self._spell(named[row].max())}, and no {kind} has that name."
-            self._bad_rows.report(self._table.error(block.numbers[row], self._positions[self._quantities[k]], cause))
-        values[stray.any(axis=1)] = _BAD
+            self._rows.report(self._table.error(block.numbers[row], self._positions[self._quantities[k]], cause))
+        values[stray.any(axis=1)] = BAD
 
     def _by_item(self, named: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The row, the item and the values of each entry. A name of several items stands for those with a value."""
@@ -212,7 +208,7 @@ class LongForm:
         size = max(_BLOCK_CELLS // self._given.size, 1)
         for start in range(0, len(self._order), size):
             rows = self._order[start : start + size]
-            sound = self._timeline.seen[rows] & np.array([[it not in self._spoilt] for it in rows.tolist()])
+            sound = (self._timeline.seen[rows] > 0) & np.array([[it not in self._spoilt] for it in rows.tolist()])
             values = np.where(sound[..., None], self._disk()[rows], np.nan)
             time, given = [self._timeline.labels[row] for row in rows], values[:, self._given]
             if self._sources:
@@ -223,5 +219,5 @@ class LongForm:
         low, high = np.fmin.reduce(by_series, axis=1), np.fmax.reduce(by_series, axis=1)
         for n in np.flatnonzero(low < high):
             cause = f"source_pu is both {low[n]:g} and {high[n]:g}. An instant has one value."
-            self._bad_rows.report(InputError(f"{self._table.name}, time {time[n]}: {cause}"))
+            self._rows.report(InputError(f"{self._table.name}, time {time[n]}: {cause}"))
         return np.where(low < high, np.nan, low)

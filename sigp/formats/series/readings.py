@@ -1,8 +1,6 @@
 """The table of sensors, and their readings over time."""
 
-import re
 from collections.abc import Iterator, Sequence
-from datetime import datetime, timezone
 
 import numpy as np
 
@@ -10,15 +8,13 @@ from sigp.errors import InputError
 from sigp.formats.names import NameFinder, Naming
 from sigp.formats.series.instants import Instants
 from sigp.formats.series.long_form import name_heading
+from sigp.formats.series.rows import Rows
 from sigp.formats.tables.cells import heading, text
-from sigp.formats.tables.dates import date_readings
-from sigp.formats.tables.table import Dialect, Table, TableSource, open_table
-from sigp.formats.tables.times import read_times, time_columns
+from sigp.formats.tables.table import BAD, Block, Dialect, Table, TableSource, open_table
 from sigp.grid.grid import Grid
 from sigp.grid.sensors import Sensors, check_count
 
 _COLUMNS = ("quantity", "std")
-_ZONE = re.compile(r"(?<=[\dm]) ?(Z|UTC|GMT)?([+-]\d\d?:?(\d\d)?)?$", re.IGNORECASE)
 
 
 def read_sensors(source: TableSource, feeder: Grid, dialect: Dialect) -> dict[str, float]:
@@ -49,7 +45,7 @@ def has_loads(table: Table, feeder: Grid, sensors: Sensors) -> bool:
 
 
 def read_readings(table: Table, names: Sequence[str]) -> Iterator[Instants]:
-    """Blocks with a column for each name. What is missing or no number is NaN, and a garbled line is infinite."""
+    """Blocks with a column for each name. What is missing or no number is NaN, and a garbled line is `BAD`."""
     finder, found = NameFinder(names, "reading", "model"), {}
     for column, (kind, place, _) in enumerate(table.headings):
         if (name := finder.find(f"{kind}:{place}" if place else kind)) in found:
@@ -58,31 +54,19 @@ def read_readings(table: Table, names: Sequence[str]) -> Iterator[Instants]:
             found[name] = column
     if not found:
         raise InputError(f'{table.name}: no column is one that the model reads, such as "{names[0]}".')
-    try:
-        times = time_columns(table)
-    except InputError:
-        times = []
-    table.leave_out(set(range(len(table.header))) - {*found.values(), *times})
-    return _blocks(table, times, list(found.values()), [finder.index[it] for it in found], len(names))
+    rows, columns, places = (
+        Rows(table, lenient=True, partial=True),
+        [*found.values()],
+        [finder.index[it] for it in found],
+    )
+    table.leave_out(set(range(len(table.header))) - {*columns, *rows.times})
 
-
-def _blocks(table: Table, times: list[int], columns: list[int], places: list[int], width: int) -> Iterator[Instants]:
-    units = [table.headings[column][2] for column in columns]
-    for block in table.blocks(lenient=True):
-        values = np.full((len(block.numbers), width), np.nan)
-        values[:, places] = table.numbers.read(block.cells[:, columns])[0] * units
-        labels = read_times(block, times) if times else [""] * len(values)
+    def read(block: Block) -> Instants:
+        labels, given = rows.read(block, columns, gaps=True)
+        values = np.full((len(labels), len(names)), np.nan)
+        values[:, places] = given
         senseless = np.isnan(values).all(axis=1) & [not any(map(str.isdigit, it)) for it in labels]
-        values[block.overlong | (block.numbers == table.cut_off) | senseless] = np.inf
-        yield Instants(labels, values)
+        values[np.isinf(given[:, 0]) | senseless] = BAD
+        return Instants(labels, values)
 
-
-def read_moment(label: str) -> datetime | None:
-    """One label's time on its own clock. Day and month may be swapped: only the hour and short steps count."""
-    if not (readings := date_readings([label])):
-        return None
-    moment = readings[0][0].to_pydatetime(warn=False)
-    if moment.tzinfo is None:
-        return moment
-    on_the_clock = date_readings([_ZONE.sub("", label)])[0][0].to_pydatetime(warn=False)
-    return on_the_clock.replace(tzinfo=timezone(on_the_clock - moment.replace(tzinfo=None)))
+    return map(read, table.blocks(lenient=True))

@@ -17,10 +17,9 @@ from sigp.formats.meters.findings import Findings, minutes
 from sigp.formats.meters.options import Options
 from sigp.formats.meters.shapes import Shape, read_shape
 from sigp.formats.series.instants import FILL_ADVICE, Instants, fill_gaps
-from sigp.formats.series.wide_form import MAX_INSTANTS
-from sigp.formats.tables.stamps import DAY
-from sigp.formats.tables.table import UNLIMITED, RowLimit, TableSource, open_table
-from sigp.formats.tables.times import TIME_HEADINGS, is_total, read_times, same_time, time_columns
+from sigp.formats.tables.stamps import DAY, is_total
+from sigp.formats.tables.table import MAX_INSTANTS, UNLIMITED, RowLimit, TableSource, open_table
+from sigp.formats.tables.times import TIME_HEADINGS, read_times, same_time, time_columns
 from sigp.grid.grid import Grid
 from sigp.grid.profiles import NIGHT_DRAW, scale_shapes, synthetic_shapes
 from sigp.support.choices import Weather

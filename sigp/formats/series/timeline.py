@@ -1,6 +1,6 @@
 """The long form's rows as instants: one for each time however it is spelled, and two where clocks go back."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,19 +13,20 @@ _ADVICE = 'Delete the repeated rows or, to have several meters added up, name ea
 
 
 class Timeline:
-    """Gives each row of each series its instant. A series is what has one row an instant: a bus, or a meter.
+    """Gives each row its instant. A series, which is a bus or a meter, has one value an instant for each quantity.
 
     Args:
         source: The table's name.
         labels: The different labels, in the order of their first rows.
         series: Each series, as a message names it.
+        quantities: How many a row may give.
 
     Attributes:
         labels: Each instant's. The second passes through a repeated hour follow all the others.
-        seen: By instant and series, whether it has a row.
+        seen: By instant and series, 1 if it has a row, and a higher bit for each quantity that it has given.
     """
 
-    def __init__(self, source: str, labels: Sequence[str], series: Sequence[str]) -> None:
+    def __init__(self, source: str, labels: Sequence[str], series: Sequence[str], quantities: int) -> None:
         self._source, self._series, self._readings = source, series, date_readings(labels)
         seconds = as_seconds(labels, self._readings)
         self._time_of = np.arange(len(labels)) if not self._readings else pd.factorize(seconds)[0]
@@ -33,39 +34,47 @@ class Timeline:
         self.labels = [labels[n] for n in self._firsts]
         self._seconds = _as_numbers(self.labels) if seconds is None else seconds[self._firsts]
         self._again: dict[int, int] = {}  # a time's second instant
-        self.seen = np.zeros((len(self.labels), len(series)), dtype=bool)
+        self.seen = np.zeros((len(self.labels), len(series)), np.min_scalar_type(2**quantities))
         self._latest, self._rises, self._falls = np.full(len(series), np.nan), 0, 0
 
-    def place(self, rows: np.ndarray, labels: np.ndarray, series: np.ndarray) -> np.ndarray:
-        """The instants of the next entries, given each one's row number, label's position and series."""
-        instants = self._time_of[labels]
-        self._count_steps(self._seconds[instants], series)
-        if (repeats := self._take(instants, series)).any():
-            for n in np.flatnonzero(repeats):
-                instants[n] = self._second_instant(int(instants[n]), rows[n], series[n])
-            self.seen = np.pad(self.seen, ((0, len(self.labels) - len(self.seen)), (0, 0)))
-            if (third := self._take(instants[repeats], series[repeats])).any():
-                n = np.flatnonzero(repeats)[third.argmax()]
-                which = f"{self._series[series[n]]} at {self.labels[instants[n]]}"
-                raise InputError(f"{self._source}, row {rows[n]}: a third row for {which}. {_ADVICE}")
-        return instants
+    def place(
+        self, rows: np.ndarray, labels: np.ndarray, series: np.ndarray, filled: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Take entries: their row numbers, labels' positions and series, and which quantities each gives.
 
-    def _take(self, instants: np.ndarray, series: np.ndarray) -> np.ndarray:
-        """Mark these as seen, and tell which were so before."""
-        taken = self.seen[instants, series] | pd.Series(instants * len(self._series) + series).duplicated().to_numpy()
-        self.seen[instants, series] = True
-        return taken
-
-    def _second_instant(self, time: int, row: int, series: int) -> int:
-        if time not in self._again:
-            if not is_repeated_hour(label := self.labels[time]):
-                raise InputError(
-                    f"{self._source}, row {row}: {self._series[series]} has two rows at {label}, "
-                    f"when no clocks go back. {_ADVICE}"
+        Yields them in turns, none of which has a series twice at one time: the entries' positions, their instants,
+        and which of them join an earlier row.
+        """
+        times, given = self._time_of[labels], (filled @ (2 << np.arange(filled.shape[1]))).astype(self.seen.dtype)
+        self._count_steps(self._seconds[times], series)
+        keys = pd.Series(times * len(self._series) + series)
+        for turn in keys.groupby(keys.groupby(keys).cumcount()).indices.values():
+            instants, owners, own = times[turn], series[turn], given[turn]
+            had = self.seen[instants, owners]
+            for n in np.flatnonzero((had > 0) & ((had & own > 0) | (own == 0) | (had == 1))):
+                instants[n] = self._second_instant(int(instants[n]))
+            if more := len(self.labels) - len(self.seen):
+                self.seen = np.pad(self.seen, ((0, more), (0, 0)))
+            had = self.seen[instants, owners]
+            for n in np.flatnonzero(had & own):
+                label = self.labels[instants[n]]
+                rest = (
+                    f"a third row at {label}"
+                    if instants[n] != times[turn[n]]
+                    else f"two rows at {label}, when no clocks go back"
                 )
+                raise InputError(
+                    f"{self._source}, row {rows[turn[n]]}: {self._series[owners[n]]} has {rest}. {_ADVICE}"
+                )
+            self.seen[instants, owners] = had | own | 1
+            yield turn, instants, had > 0
+
+    def _second_instant(self, time: int) -> int:
+        """The same one, unless clocks went back then."""
+        if time not in self._again and is_repeated_hour(self.labels[time]):
             self._again[time] = len(self.labels)
-            self.labels.append(label)
-        return self._again[time]
+            self.labels.append(self.labels[time])
+        return self._again.get(time, time)
 
     def _count_steps(self, seconds: np.ndarray, series: np.ndarray) -> None:
         """Whether the table runs forwards in time."""
@@ -81,8 +90,8 @@ class Timeline:
         seconds, late = self._seconds[times], np.arange(len(times)) >= len(self._seconds)
         if np.isnan(seconds).any() or (not self._readings and self._falls > len(self._series) * bool(self._again)):
             return np.arange(len(times))
-        hour_start = seconds.copy()
-        for hour in _runs(sorted(self._again, key=self._seconds.__getitem__), self._seconds.__getitem__):
+        hour_start, repeated = seconds.copy(), np.array(sorted(self._again, key=self._seconds.__getitem__), int)
+        for hour in filter(len, np.split(repeated, np.flatnonzero(np.diff(self._seconds[repeated]) > HOUR) + 1)):
             inside = np.isin(times, hour)
             hour_start[inside] = seconds[inside].min()
         order = np.lexsort((seconds, late ^ (self._falls > self._rises), hour_start))
@@ -96,7 +105,7 @@ class Timeline:
 
     def _check_repeats(self) -> None:
         for time, again in self._again.items():
-            if (odd := self.seen[time] != self.seen[again]).any():
+            if (odd := (self.seen[time] > 0) != (self.seen[again] > 0)).any():
                 raise InputError(
                     f"{self._source}: {self._series[self.seen[again].argmax()]} has two rows at {self.labels[time]}, "
                     f"and {self._series[odd.argmax()]} has one. If clocks went back, give the other too. "
@@ -108,18 +117,6 @@ class Timeline:
                 f"{self._source}: {len(self._again)} times from {first} come twice, as at a clock change. "
                 "They are kept as separate instants."
             )
-
-
-def _runs(times: Iterable[int], seconds: Callable[[int], float]) -> Iterator[list[int]]:
-    """Sorted times, in groups that lie within an hour."""
-    run: list[int] = []
-    for time in times:
-        if run and seconds(time) - seconds(run[0]) > HOUR:
-            yield run
-            run = []
-        run.append(time)
-    if run:
-        yield run
 
 
 def _as_numbers(labels: Sequence[str]) -> np.ndarray:

@@ -65,7 +65,7 @@ class Numbers:
         point_is_usual: Whether "1.234" may be read with a point where nothing else tells.
     """
 
-    def __init__(self, name: str, decimal: str | None, *, point_is_usual: bool) -> None:
+    def __init__(self, name: str, decimal: str | None, *, point_is_usual: bool = True) -> None:
         self._name, self._decimal, self._point_is_usual = name, decimal, point_is_usual
         self._warned = decimal is not None
 

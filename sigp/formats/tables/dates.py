@@ -5,11 +5,11 @@ import re
 import zoneinfo
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
-from sigp.formats.tables.stamps import DAY, NO_OFFSET, are_ranges, read_clock, read_stamp, without_end
+from sigp.formats.tables.stamps import DAY, NO_OFFSET, are_ranges, is_serial, read_clock, read_stamp, without_end
 from sigp.support.lazy import pd
 
 _CLOCK = re.compile(r"(?:^|T|,? +)(\d\d?:\d\d.*)", re.IGNORECASE)
@@ -29,9 +29,9 @@ def date_readings(labels: Sequence[str]) -> "list[pd.DatetimeIndex]":
             return []
         with suppress(ValueError):
             return [pd.DatetimeIndex(pd.to_datetime(series, format="ISO8601", utc=bool(zoned.all())))]
-    stamps = []
-    for label in labels:  # a plain number may as well count steps
-        if _NUMBER.fullmatch(label) or not (stamp := read_stamp(label)) or not stamp.dated:
+    stamps, serial = [], all(map(is_serial, labels)) and not all(map(str.isdigit, labels))
+    for label in labels:  # any other plain number may as well count steps
+        if (_NUMBER.fullmatch(label) and not serial) or not (stamp := read_stamp(label)) or not stamp.dated:
             return []
         stamps.append(stamp)
     if len(zones := {it.offset != NO_OFFSET for it in stamps}) > 1:
@@ -39,6 +39,15 @@ def date_readings(labels: Sequence[str]) -> "list[pd.DatetimeIndex]":
     clock = np.rint(np.array([it.utc_seconds for it in stamps]) * 1e6).astype(np.int64)
     orders = dict.fromkeys(days for days in zip(*(it.days for it in stamps), strict=True) if None not in days)
     return [pd.to_datetime(np.array(days) * DAY * 10**6 + clock, unit="us", utc=True in zones) for days in orders]
+
+
+def read_moments(label: str) -> list[dt.datetime]:
+    """Each different reading of one label, on its own clock. The day comes first in the first."""
+    if (_NUMBER.fullmatch(label) and not is_serial(label)) or not (stamp := read_stamp(label)):
+        return []
+    zone = None if stamp.offset == NO_OFFSET else dt.timezone(dt.timedelta(minutes=stamp.offset))
+    days = (it for it in dict.fromkeys(stamp.days) if it is not None)
+    return [dt.datetime(1970, 1, 1, tzinfo=zone) + dt.timedelta(it, stamp.seconds or 0) for it in days]
 
 
 def split_label(label: str) -> tuple[str, float, bool]:
@@ -50,20 +59,16 @@ def split_label(label: str) -> tuple[str, float, bool]:
     return label[: found.start()], seconds - 60 * offset * zoned, zoned
 
 
+@lru_cache(2**12)
 def is_repeated_hour(label: str) -> bool:
     """Whether clocks anywhere showed this time twice. A stamp at an interval's end may be the end of that hour.
 
     A time of day without a readable date is taken for one in the hours at which clocks are changed.
     """
-    if re.fullmatch(r"[345]\d{4}(\.\d+)?", label):  # a spreadsheet's count of days
-        label = str(dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(float(label) * DAY)))
     day, seconds, zoned = split_label(label)
-    if zoned or 4 * 3600 < seconds < 22 * 3600:
-        return False
-    if not (readings := date_readings([label])):
-        return day != label and seconds <= 4 * 3600
-    times = [it[0].to_pydatetime(warn=False) for it in readings]
-    times += [it - dt.timedelta(seconds=1) for it in times]
+    if zoned or not (times := read_moments(label)):
+        return not zoned and day != label and seconds <= 4 * 3600
+    times = [it - dt.timedelta(seconds=back) for it in times for back in (0, 1) if not 4 < it.hour < 22]
     return any(zone.utcoffset(it) > zone.utcoffset(it.replace(fold=1)) for it in times for zone in _zones())  # type: ignore[operator]
 
 

@@ -12,9 +12,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from sigp.errors import InputError
-from sigp.formats.tables.cells import Numbers, text
-from sigp.formats.tables.table import Block, Plain, Row, Table
-from sigp.formats.tables.times import is_total, time_columns
+from sigp.formats.tables.cells import text
+from sigp.formats.tables.stamps import is_total
+
+Rows = Iterator[tuple[int, Sequence[Any]]]
 
 _BATCH_CELLS = 10**6
 _GROUP_CELLS = 2 * 10**6
@@ -22,41 +23,41 @@ _MOST_WRITES_HELD = 10_000  # a stream writes single rows
 _UNNAMED_INDEX = "__index_level_0__"  # as pandas stores it
 
 
-class ParquetTable(Table):
+class ParquetColumns:
     """A file's columns. As of a DataFrame, an index without a name comes first, and can serve as the times."""
 
-    def __init__(self, path: Path, decimal: str | None) -> None:
+    def __init__(self, path: Path) -> None:
         self._path = path
-        with self._file() as file:
-            schema, rows = file.schema_arrow, file.metadata.num_rows
+        with open_file(path) as file:
+            schema, self.length = file.schema_arrow, file.metadata.num_rows
             indexes = (schema.pandas_metadata or {}).get("index_columns", [])
         names, types = ["" if it == _UNNAMED_INDEX else it for it in schema.names], schema.types
         self._order = sorted(range(len(names)), key=lambda n: names[n] != "")
-        header, self.types = [names[n] for n in self._order], [types[n] for n in self._order]
+        self.header, self._types = [names[n] for n in self._order], [types[n] for n in self._order]
         # pandas stores an evenly spaced index as its start and step alone.
-        self._range = next((it for it in indexes if isinstance(it, dict) and it.get("name") not in header), None)
+        self._range = next((it for it in indexes if isinstance(it, dict) and it.get("name") not in self.header), None)
         if self._range:
-            header, self.types = [self._range["name"] or "", *header], [pa.int64(), *self.types]
-        if not header:
+            self.header, self._types = [self._range["name"] or "", *self.header], [pa.int64(), *self._types]
+        if not self.header:
             raise InputError(f"{path}: the file is empty.")
-        rows_of_all = (row for first, columns in self._batches() for row in _rows(first, columns))
-        super().__init__(str(path), header, rows_of_all, Numbers(str(path), decimal, point_is_usual=True))
-        self.estimated_rows = rows
 
-    @contextmanager
-    def _file(self) -> Iterator[Any]:
-        try:
-            with pq.ParquetFile(self._path, buffer_size=2**16, pre_buffer=False) as file:
-                yield file
-        except (pa.ArrowException, OSError, ValueError) as error:
-            cause = " ".join(str(error).split()).rstrip(".")
-            raise InputError(f"{self._path}: cannot be read as Parquet ({cause}).") from error
+    def rows(self) -> Rows:
+        """Each with its number, from 1."""
+        return (row for first, columns in self._batches() for row in _rows(first, columns))
+
+    def are_numbers(self, columns: Sequence[int]) -> bool:
+        return all(pa.types.is_floating(self._types[n]) or pa.types.is_integer(self._types[n]) for n in columns)
+
+    def time_type(self, column: int) -> Any:
+        """The type in which results can give back these times: their own, or None for text."""
+        kind = self._types[column]
+        return kind if pa.types.is_timestamp(kind) or pa.types.is_date32(kind) or self.are_numbers([column]) else None
 
     def _batches(self) -> Iterator[tuple[int, list[Any]]]:
         """The number of a batch's first row, from 1, and its columns."""
         done = 0
-        with self._file() as file:
-            for batch in file.iter_batches(max(_BATCH_CELLS // len(self.types), 1), use_threads=False):
+        with open_file(self._path) as file:
+            for batch in file.iter_batches(max(_BATCH_CELLS // len(self._types), 1), use_threads=False):
                 columns = [batch.column(n) for n in self._order]
                 if self._range:
                     rows = np.arange(done, done + len(batch))
@@ -64,32 +65,31 @@ class ParquetTable(Table):
                 yield done + 1, [_labels(it) if pa.types.is_timestamp(it.type) else it for it in columns]
                 done += len(batch)
 
-    def series(
-        self, times: Sequence[int], columns: Sequence[int], *, gaps: bool, lenient: bool = False
-    ) -> Iterator[Block | Plain]:
-        if len(times) > 1 or not all(_is_number(self.types[n]) for n in columns):
-            yield from self.blocks(lenient=lenient)
-            return
-        units = np.array([self.headings[n][2] for n in columns])
+    def runs(self, time: int, columns: Sequence[int], *, gaps: bool) -> Iterator[tuple[list[str], np.ndarray] | Rows]:
+        """Sound rows as their labels and numbers, and the others cell by cell. With `gaps`, NaN is sound."""
         for first, batch in self._batches():
-            labels = [text(it) for it in batch[times[0]].to_pylist()]
-            by_column = np.empty((len(columns), len(labels)))
-            for into, n, unit in zip(by_column, columns, units, strict=True):
-                np.multiply(batch[n].to_numpy(zero_copy_only=False), unit, out=into)
+            labels = [text(it) for it in batch[time].to_pylist()]
+            by_column = np.array([batch[n].to_numpy(zero_copy_only=False) for n in columns], float, ndmin=2)
             sound = np.array([bool(it) and not is_total(it) for it in labels])
             sound &= (~np.isinf(by_column) if gaps else np.isfinite(by_column)).all(axis=0)
             for start, stop in pairwise([0, *(np.flatnonzero(np.diff(sound)) + 1).tolist(), len(labels)]):
                 if sound[start]:
-                    yield Plain(labels[start:stop], by_column[:, start:stop].T)
-                else:  # read cell by cell, to name the cause
-                    yield from self._blocks_of(_rows(first + start, [it[start:stop] for it in batch]), lenient)
+                    yield labels[start:stop], by_column[:, start:stop].T
+                else:
+                    yield _rows(first + start, [it[start:stop] for it in batch])
 
 
-def _is_number(kind: Any) -> bool:
-    return pa.types.is_floating(kind) or pa.types.is_integer(kind)
+@contextmanager
+def open_file(path: Path) -> Iterator[Any]:
+    """For reading in bounded memory."""
+    try:
+        with pq.ParquetFile(path, buffer_size=2**16, pre_buffer=False) as file:
+            yield file
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read as Parquet ({' '.join(str(error).split()).rstrip('.')}).") from error
 
 
-def _rows(first: int, columns: Sequence[Any]) -> Iterator[Row]:
+def _rows(first: int, columns: Sequence[Any]) -> Rows:
     cells = ((it.cast(pa.int8()) if pa.types.is_boolean(it.type) else it).to_pylist() for it in columns)
     return enumerate(zip(*cells, strict=True), first)
 
@@ -99,15 +99,6 @@ def _labels(times: Any) -> Any:
     pattern = r"( \d\d:\d\d)(?::00(?:\.0+)?|(:\d\d)\.0+)(Z|[+-]\d+)?$"
     labels = pc.replace_substring_regex(times.cast(pa.string()), pattern, r"\1\2\3")
     return pc.replace_substring_regex(labels, r"([+-]\d\d)(\d\d)$", r"\1:\2") if times.type.tz else labels
-
-
-def time_type(path: Path) -> Any:
-    """The type in which results can give back a file's times: its own, or else text."""
-    table = ParquetTable(path, None)
-    kind, *others = (table.types[n] for n in time_columns(table))
-    return (
-        kind if not others and (pa.types.is_timestamp(kind) or pa.types.is_date32(kind) or _is_number(kind)) else None
-    )
 
 
 class ParquetWriter:

@@ -34,6 +34,8 @@ _CLOCK = re.compile(
     re.ASCII,
 )
 _UNTIL = re.compile(r" (?:-|to) | ?\u2013")
+_SERIAL = re.compile(r"[345][0-9]{4}([.,][0-9]+)?")
+_TOTAL = re.compile(r"\b((sub)?totals?|sum|summe|gesamt\w*|totaal)\b|^\W*(average|mean|avg|min|max)\W*$")
 _RANGE = re.compile(r"(\d\d?:\d\d) ?(?:-|\u2013|to| ) ?(\d\d?:\d\d)")
 
 
@@ -71,7 +73,7 @@ def read_stamp(label: str) -> Stamp | None:
     if re.fullmatch(r"1[0-9]{9}([0-9]{3})?", label):
         day, seconds = divmod(int(label[:10]), DAY)
         return Stamp((day,) * 3, seconds, 0)
-    if re.fullmatch(r"[345][0-9]{4}([.,][0-9]+)?", label):
+    if is_serial(label):
         day, seconds = divmod(round(DAY * (float(label.replace(",", ".")) - _SPREADSHEET_EPOCH)), DAY)
         return Stamp((day,) * 3, seconds if not label.isdigit() else None)
     if span := read_range(label):
@@ -85,6 +87,16 @@ def read_stamp(label: str) -> Stamp | None:
     if not (rest := label[found.end() :].lstrip(" ,:_t")):
         return Stamp(days, None)
     return Stamp(days, *clock) if (clock := read_clock(_UNTIL.split(rest)[0])) else None
+
+
+def is_serial(label: str) -> bool:
+    """Whether it may be a spreadsheet's count of days."""
+    return bool(_SERIAL.fullmatch(label))
+
+
+def is_total(label: str) -> bool:
+    """Whether it marks a summary row, as "Total for the period" and a spreadsheet's "2024-06-01 Total" do."""
+    return not (label[:1] + label[-1:]).isdigit() and bool(_TOTAL.search(label.casefold()))
 
 
 def read_seconds(label: str) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 
 import numpy as np
 
@@ -17,10 +17,16 @@ from sigp.formats.tables.workbook import sheet_heads, sheet_rows
 from sigp.support.lazy import is_frame, pd
 from sigp.support.storage import PathLike
 
+if TYPE_CHECKING:
+    from sigp.formats.tables.parquet import ParquetColumns
+
 TableSource: TypeAlias = Union[PathLike, "pd.DataFrame"]
 Row = tuple[int, Sequence[Any]]
 Recognizer = Callable[[str], bool]
+Report = Callable[[InputError], None]
 
+BAD = np.inf  # stands for a cell that spoils its instant
+MAX_INSTANTS = 5_000_000
 MAX_FILE_BYTES = 20 * 10**9
 MAX_CELLS_IN_MEMORY = 5 * 10**8
 _HEADER_SEARCH_ROWS = 50
@@ -52,12 +58,8 @@ class Block(NamedTuple):
     cells: np.ndarray
     overlong: np.ndarray
 
-
-class Plain(NamedTuple):
-    """Rows of a time series that need no reading cell by cell: their labels, and their numbers in sigp's units."""
-
-    time: list[str]
-    values: np.ndarray
+    def rows(self, which: np.ndarray) -> "Block":
+        return Block(*(part[which] for part in self))
 
 
 class RowLimit(NamedTuple):
@@ -82,29 +84,22 @@ class Table:
         live: Whether it is a stream, in which even an empty line is a row.
         longer_than: Whether it is known to have more rows than a number, far sooner than by reading them.
         cut_off: The number of a stream's last line, once that has come without its end.
+        parquet: Its typed columns, if it has such.
     """
 
     def __init__(self, name: str, header: Sequence[Any], rows: Iterator[Row], numbers: Numbers) -> None:
         self.name, self.numbers, self._rows = name, numbers, rows
         self.header = [text(cell) for cell in header]
         self.headings = [heading(cell) for cell in header]
-        self.estimated_rows, self.live, self.cut_off = 0, False, 0
+        self.estimated_rows, self.live, self.cut_off = 0, False, -1
+        self.parquet: ParquetColumns | None = None
         self.longer_than: Callable[[int], bool] = lambda rows: self.estimated_rows > rows
         self.block_rows = max(_BLOCK_CELLS // len(header), 1)
 
-    def blocks(self, *, lenient: bool = False) -> Iterator[Block]:
-        """The rows that are not empty. Unless `lenient`, one with too many cells is an error."""
-        return self._blocks_of(self._rows, lenient)
-
-    def series(
-        self, times: Sequence[int], columns: Sequence[int], *, gaps: bool, lenient: bool = False
-    ) -> Iterator[Block | Plain]:
-        """As `blocks`. A source with typed columns gives sound rows as `Plain`; with `gaps`, those may hold NaN."""
-        return self.blocks(lenient=lenient)
-
-    def _blocks_of(self, source: Iterator[Row], lenient: bool) -> Iterator[Block]:
+    def blocks(self, source: Iterable[Row] | None = None, *, lenient: bool = False) -> Iterator[Block]:
+        """Its rows that are not empty, or those of `source`. Unless `lenient`, one with too many cells is an error."""
         width = len(self.header)
-        filled = (row for row in source if self.live or not all(map(is_empty, row[1])))
+        filled = (row for row in source or self._rows if self.live or not all(map(is_empty, row[1])))
         while rows := list(islice(filled, self.block_rows)):
             cells = np.full((len(rows), width), "", dtype=object)
             for n, (_, row) in enumerate(rows):
@@ -115,15 +110,28 @@ class Table:
                 raise InputError(f"{self.name}, row {number}: {len(row)} cells, but the header has {width}.")
             yield Block(np.array([number for number, _ in rows]), cells, overlong)
 
-    def read_numbers(self, block: Block, columns: Sequence[int], *, gaps: bool, advice: str = "") -> np.ndarray:
-        """These columns in sigp's units. A gap is NaN if `gaps`, and otherwise an error that ends in `advice`."""
+    def read_numbers(
+        self, block: Block, columns: Sequence[int], *, gaps: bool, advice: str = "", report: Report | None = None
+    ) -> np.ndarray:
+        """These columns in sigp's units. A gap is NaN if `gaps`, and otherwise an error that ends in `advice`.
+
+        With `report`, each row's first error goes there, and its cells are `BAD`.
+        """
         values, garbled = self.numbers.read(block.cells[:, columns])
-        if (bad := garbled if gaps else np.isnan(values)).any():
-            row, k = np.argwhere(bad)[0]
-            word = text(block.cells[row, columns[k]])[:60]
+        bad = garbled if gaps else np.isnan(values)
+        for row in np.flatnonzero(bad.any(axis=1)):
+            word = text(block.cells[row, columns[k := bad[row].argmax()]])[:60]
             cause = f'"{word}" is not a number.' if word else "the cell is empty."
-            raise self.error(block.numbers[row], columns[k], cause + ("" if garbled[row, k] else advice))
-        return values * [self.headings[column][2] for column in columns]
+            error = self.error(block.numbers[row], columns[k], cause + ("" if garbled[row, k] else advice))
+            if not report:
+                raise error
+            report(error)
+        values[bad] = BAD
+        return values * self.units(columns)
+
+    def units(self, columns: Sequence[int]) -> list[float]:
+        """The factors to sigp's."""
+        return [self.headings[column][2] for column in columns]
 
     def error(self, row: int, column: int, cause: str) -> InputError:
         """An error that names a cell."""
@@ -166,9 +174,7 @@ def open_table(source: TableSource, dialect: Dialect, recognized: Recognizer, ex
     with path.open("rb") as file:
         start = file.read(4096)
     if is_parquet(path):
-        from sigp.formats.tables.parquet import ParquetTable
-
-        return ParquetTable(path, dialect.decimal)
+        return open_parquet(path, dialect.decimal)
     if start.startswith(b"PK\x03\x04"):
         return _open_workbook(path, dialect, recognized, expected)
     if start.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
@@ -185,6 +191,16 @@ def open_table(source: TableSource, dialect: Dialect, recognized: Recognizer, ex
     table.longer_than = lambda rows: (
         path.stat().st_size > rows * len(table.header) and has_more_lines(path, dialect.encoding, at + 1, rows)
     )
+    return table
+
+
+def open_parquet(path: Path, decimal: str | None = None) -> Table:
+    """Its columns' names are the header."""
+    from sigp.formats.tables.parquet import ParquetColumns
+
+    columns = ParquetColumns(path)
+    table = Table(str(path), columns.header, columns.rows(), Numbers(str(path), decimal))
+    table.parquet, table.estimated_rows = columns, columns.length
     return table
 
 
@@ -242,9 +258,8 @@ def _open_frame(frame: "pd.DataFrame", dialect: Dialect) -> Table:
         "" if frame.index.name is None or frame.index.name in frame else frame.index.name,
         *frame.columns,
     ]
-    rows = enumerate(frame.itertuples(name=None))
-    name = "the DataFrame"
-    return Table(name, header, rows, Numbers(name, dialect.decimal, point_is_usual=True))
+    rows, name = enumerate(frame.itertuples(name=None)), "the DataFrame"
+    return Table(name, header, rows, Numbers(name, dialect.decimal))
 
 
 def _open_workbook(path: Path, dialect: Dialect, recognized: Recognizer, expected: str) -> Table:
@@ -266,4 +281,4 @@ def _open_workbook(path: Path, dialect: Dialect, recognized: Recognizer, expecte
         warn(f'{path}: it has no sheet "{dialect.sheet}", so "{fitting[0]}" is read.')
     _, at, head = found[fitting[0]]
     rows = islice(enumerate(sheet_rows(path, fitting[0]), 1), at + 1, None)
-    return Table(str(path), head[at], rows, Numbers(str(path), dialect.decimal, point_is_usual=True))
+    return Table(str(path), head[at], rows, Numbers(str(path), dialect.decimal))

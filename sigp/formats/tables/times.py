@@ -1,13 +1,12 @@
 """Times: labels that are written back as they came, and read as instants wherever they can be."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from sigp.errors import InputError
 from sigp.formats.tables.cells import text
-from sigp.formats.tables.dates import date_readings, is_repeated_hour, split_label
+from sigp.formats.tables.dates import date_readings, is_repeated_hour, read_moments, split_label
 from sigp.formats.tables.table import Block, Table
 from sigp.support.lazy import pd
 
@@ -15,7 +14,7 @@ TIME_HEADINGS = ("time", "timestamp", "datetime", "date_time", "date")
 HOUR = 3600.0
 
 
-def time_columns(table: Table) -> list[int]:
+def time_columns(table: Table, *, required: bool = True) -> list[int]:
     """The column of times; or of dates and times; or a first column without a name."""
     names = [name if not bus else name + ":" for name, bus, _ in table.headings]
     if "date" in names and "time" in names:
@@ -25,22 +24,16 @@ def time_columns(table: Table) -> list[int]:
             return [names.index(name)]
     if names[0] in ("", "unnamed:"):
         return [0]
-    raise InputError(f'{table.name}: the column "time" is missing.')
+    if required:
+        raise InputError(f'{table.name}: the column "time" is missing.')
+    return []
 
 
 def read_times(block: Block, columns: Sequence[int]) -> list[str]:
     """Each row's label."""
-    if len(columns) == 1:
-        return [text(cell) for cell in block.cells[:, columns[0]]]
+    if len(columns) < 2:
+        return [text(cell) for cell in block.cells[:, columns[0]]] if columns else [""] * len(block.cells)
     return [f"{text(date).removesuffix(' 00:00')} {text(time)}".strip() for date, time in block.cells[:, columns]]
-
-
-def is_total(label: str) -> bool:
-    """Whether a label marks a spreadsheet's summary row."""
-    return not label[:1].isdigit() and (
-        re.fullmatch(r"(grand |sub)?totals?|sum|summe|average|mean|avg|min|max", label.casefold().strip(": "))
-        is not None
-    )
 
 
 def as_dates(labels: Sequence[str]) -> "pd.DatetimeIndex | None":
@@ -92,7 +85,4 @@ def positions(labels: Sequence[str]) -> np.ndarray:
 
 def same_time(one: str, other: str) -> bool:
     """Whether two labels are one, or two spellings of one instant."""
-    if one == other:
-        return True
-    first, second = date_readings([one]), date_readings([other])
-    return bool(first) and len(first) == len(second) and all(a.equals(b) for a, b in zip(first, second, strict=True))
+    return one == other or read_moments(one) == read_moments(other) != []

@@ -7,14 +7,15 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
-from typing import Protocol, TextIO
+from typing import Any, Protocol, TextIO
 
 import numpy as np
 
 from sigp.errors import InputError, import_extra
 from sigp.formats.tables.cells import as_text
 from sigp.formats.tables.sheet_writer import SheetWriter, is_sheet
-from sigp.formats.tables.table import is_parquet
+from sigp.formats.tables.table import is_parquet, open_parquet
+from sigp.formats.tables.times import time_columns
 from sigp.support.storage import PathLike, check_writable, replacing
 
 _NOT_WRITTEN = (".xls", ".xlsm", ".xlsb", ".ods", ".gz", ".zip")
@@ -64,9 +65,9 @@ def write_results(
         Path(path).resolve().parent.mkdir(parents=True, exist_ok=True)
     with nullcontext(Path(path)) if live else replacing(path) as target:
         if is_parquet(path):
-            from sigp.formats.tables.parquet import ParquetWriter, time_type
+            from sigp.formats.tables.parquet import ParquetWriter
 
-            times = time_type(Path(times_of)) if times_of and is_parquet(times_of) else None
+            times = _time_type(Path(times_of)) if times_of and is_parquet(times_of) else None
             with closing(ParquetWriter(target, header, times)) as writer:
                 yield writer
         elif is_sheet(path):
@@ -84,6 +85,11 @@ def check_table(path: PathLike) -> None:
     if is_sheet(path):
         import_extra("openpyxl", "grids")
     check_writable(path)
+
+
+def _time_type(path: Path) -> Any:
+    times = time_columns(table := open_parquet(path), required=False)
+    return table.parquet.time_type(times[0]) if table.parquet and len(times) == 1 else None
 
 
 def _line(cells: Iterable[str]) -> str:

@@ -162,3 +162,10 @@ def test_one_day_with_a_short_year_says_how_it_was_read(read):
     assert "with the year last" in read.told
     assert str(read(text, date_order="ymd").index[0]).startswith("2024-06-13")
     assert "with the year last" not in read.told
+
+
+def test_a_total_may_stand_above_the_rows_and_a_channel_may_be_called_one(read):
+    close(read(series("kW", [1, 3]).replace("\n", "\nTotal for the period,4\n", 1))["load_kw:A"], [1, 3])
+    rows = [f"2024-06-01 {it},Total import,1\n" for it in ("12:00", "13:00", "14:00", "noon")]
+    with pytest.raises(sigp.InputError, match="is not a time that fits"):
+        read("".join(["time,channel,kW\n", *rows]))

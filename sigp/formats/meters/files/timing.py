@@ -14,8 +14,8 @@ from sigp.formats.meters.files.layout import Layout
 from sigp.formats.meters.files.sheet import Batch, Sheet, is_number
 from sigp.formats.meters.findings import minutes
 from sigp.formats.meters.options import Options
-from sigp.formats.tables.stamps import DAY, EPOCH, NO_OFFSET, Stamp, are_ranges, read_stamp, without_end
-from sigp.formats.tables.times import HOUR, is_total
+from sigp.formats.tables.stamps import DAY, EPOCH, NO_OFFSET, Stamp, are_ranges, is_total, read_stamp, without_end
+from sigp.formats.tables.times import HOUR
 
 _ANY_DAY = "2025-01-01"  # typical years have no 29 February
 
@@ -152,9 +152,11 @@ class Timing:
                 f"{self._sheet.name}, row {batch.rows[row]}: another table starts here, of another meter or quantity. "
                 "Give each a file of its own."
             )
-        if any(is_number(cells[it.column]) for it in self._layout.values) and not any(map(is_total, cells[:8])):
-            columns = list(self._layout.times.values())
-            label = " ".join(cells[n] for n in columns).strip()[:60]
+        columns = list(self._layout.times.values())
+        label = " ".join(cells[n] for n in columns).strip()[:60]
+        channels = {n for _, n in self._layout.labels if label}  # one may be called "Total import"
+        summary = any(is_total(it) for n, it in enumerate(cells[:8]) if n not in channels)
+        if any(is_number(cells[it.column]) for it in self._layout.values) and not summary:
             cause = f'"{label}" is not a time that fits the others.' if label else "the time is missing."
             raise InputError(
                 f'{self._sheet.name}, row {batch.rows[row]}, column "{self._sheet.header[columns[0]]}": {cause}'
