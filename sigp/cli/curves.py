@@ -10,6 +10,7 @@ from sigp.cli.options import (
     FeederOptions,
     FeederPath,
     HistoryPath,
+    LiveOption,
     MaxCurtailment,
     Out,
     ProblemOptions,
@@ -27,6 +28,7 @@ def curves(
     risk: Annotated[float, Option(help="The share of instants at which any limit may be broken.")] = RISK,
     shared: Shared = False,
     max_curtailment: MaxCurtailment = None,
+    regulators: LiveOption = "fixed",
     seed: Seed = 0,
     jobs: Annotated[int, Option(help="The number of threads; -1 for all cores.")] = -1,
     out: Out = "-",
@@ -41,10 +43,10 @@ def curves(
 
     goal, opf = Goal(risk, shared, max_curtailment), band.opf(source.read(feeder, reading))
     with progress_bars() as show:
-        table = tune_curves(
-            opf, reading.history(history, opf.feeder), **vars(goal), seed=seed, jobs=jobs, progress=show
-        )
+        rows = reading.history(history, opf.feeder)
+        table = tune_curves(opf, rows, **vars(goal), regulators=regulators, seed=seed, jobs=jobs, progress=show)
     with write_results(out, list(table.columns)) as writer:
         writer.write(table.iloc[:, 1:].to_numpy(), table.inverter)
     if out != "-":
-        say(f"Wrote {out}. Judge it on other days with `sigp evaluate --curves`, and deploy it with `sigp export`.")
+        judge = f"sigp evaluate {'--regulators live ' * (regulators == 'live')}--curves"
+        say(f"Wrote {out}. Judge it on other days with `{judge}`, and deploy it with `sigp export`.")

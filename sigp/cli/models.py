@@ -17,6 +17,7 @@ from sigp.cli.options import (
     FeederPath,
     Gap,
     LimitOptions,
+    LiveOption,
     MaxCurtailment,
     ModelPath,
     Out,
@@ -94,6 +95,7 @@ def train(
     ] = None,
     shared: Shared = False,
     max_curtailment: MaxCurtailment = None,
+    regulators: LiveOption = "fixed",
     limits: LimitOptions,
     source: FeederOptions,
     reading: ConditionsOptions,
@@ -118,7 +120,7 @@ def train(
     with progress_bars() as show:
         model = training.train(
             opf, pool, budget, method=method, select=select, seed=seed, targets=names, sensors=noise,
-            hold=hold, risk=risk, shared=shared, max_curtailment=max_curtailment,
+            hold=hold, risk=risk, shared=shared, max_curtailment=max_curtailment, regulators=regulators,
             features=features, ard=ard, per_output=per_output, workers=workers, progress=show,
         )  # fmt: skip
     model.save(out)

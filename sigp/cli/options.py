@@ -59,6 +59,10 @@ MaxMoves = Annotated[
         help=f"With --regulators set: the most steps of each tap or capacitor in 24 hours.  [default: {MOST_MOVES}]"
     ),
 ]
+LiveOption = Annotated[
+    Regulators,
+    Option(metavar="[fixed|live]", help="A circuit's taps and capacitors: as given, or under their own controls."),
+]
 Gap = Annotated[float, Option(help="The gap that a certificate allows, in percent of the losses.")]
 Risk = Annotated[
     float | None,

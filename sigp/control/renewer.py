@@ -29,7 +29,7 @@ class Renewer:
     """Gives a table of curves at the first row, and then after every period that the model was trained to hold.
 
     A table is tuned for what its period may bring, by the rows up to its own time. The less those tell, the nearer it
-    is to the fixed curves. The same rows give the same tables.
+    is to the fixed curves. The same rows give the same tables. Live regulators start from the rows' own taps.
 
     Args:
         model: One that was trained with `hold`.
@@ -40,7 +40,8 @@ class Renewer:
         if not isinstance(model, Model):
             raise InputError(f"A renewer takes a Model that was trained with `hold`, and not a {type(model).__name__}.")
         self.model, self.outlook, renewing = model, model.new_outlook(), model.require_renewing()
-        self._renewal = Renewal(Trials(model.feeder, model.limits, Workers(jobs).jobs), renewing.fixed, renewing.risk)
+        trials = Trials(model.feeder, model.limits, Workers(jobs).jobs, live=model.regulators == "live")
+        self._renewal = Renewal(trials, renewing.fixed, renewing.risk)
         self._periods, self._rng = Periods(renewing.forecaster.hold_minutes), np.random.default_rng(0)
         self._told: set[tuple[str, str]] = set()
 

@@ -28,6 +28,17 @@ def review_regulators(grid: Grid, regulators: Regulators) -> None:
         _review_live(grid)
 
 
+def are_live(grid: Grid, regulators: Regulators) -> bool:
+    """For tuning and training, which choose no taps."""
+    if regulators == "set":
+        raise InputError(
+            'Curves and models choose no taps, so their regulators are "fixed" or "live". '
+            "--regulators set applies to `sigp control` and `sigp evaluate`."
+        )
+    review_regulators(grid, regulators)
+    return regulators == "live"
+
+
 def _review_live(circuit: Circuit) -> None:
     for what in circuit.unmodelled:
         name, _, cause = what.partition(": ")

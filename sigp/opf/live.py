@@ -72,6 +72,17 @@ class LiveSeries:
             warn(hunting_message(self._hunters, np.concatenate(self._hunting)))
 
 
+def live_flow(grid: Grid) -> LiveFlow:
+    """Of a grid that `review_regulators` has passed. It does not warn of hunting."""
+    assert isinstance(grid, Circuit)
+    return LiveFlow(grid, quiet=True)
+
+
+def settled_without_control(grid: Grid, theta: np.ndarray) -> np.ndarray:
+    """The rows in order, with the settings at which the controls leave each."""
+    return live_flow(grid).run(theta, uncontrolled(grid, theta))
+
+
 def live_series(grid: Grid, regulators: Regulators) -> LiveSeries | None:
     """For a power flow; None if the taps are fixed."""
     if regulators == "set":

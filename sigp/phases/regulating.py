@@ -64,6 +64,11 @@ class LiveFlow:
     def hunting(self) -> np.ndarray:
         return self._outcomes == _MOVING
 
+    def forget(self) -> None:
+        """Start the next flow afresh, so that not even its rounding depends on the earlier ones."""
+        it = self._live
+        self._live = _Live(it.network, empty_flow(it.network), it.controls, it.setpoints, it.state, it.seen)
+
     def settle(self, theta: np.ndarray, setpoints: np.ndarray) -> np.ndarray:
         """Each row by itself, from its own settings."""
         return self._settled(np.array(theta, dtype=float, order="C"), setpoints, False)

@@ -16,6 +16,7 @@ from sigp.opf.batch import Progress, Workers
 from sigp.opf.dataset import Dataset, label_rows
 from sigp.opf.opf import OPF
 from sigp.opf.stored import describe_problem, restore_problem
+from sigp.support.choices import Regulators
 from sigp.support.lazy import is_frame, is_series, pd
 from sigp.support.storage import PathLike, read_archive, write_archive
 from sigp.surrogate.auto import SetpointPart
@@ -48,6 +49,7 @@ class Model:
         theta: The labelled instants, shape (T, M).
         values: Their optimal outputs, shape (T, O). Where nothing is feasible, those that do no harm.
         infeasible: The instants that were solved and left out, for lack of a power flow; shape (I, M).
+        regulators: What it was trained with, which control and evaluation take by default.
     """
 
     feeder: Grid
@@ -149,6 +151,7 @@ class Model:
         alone = ", from values alone" * self.from_values_alone
         sensors = f", {len(self.sensors)} sensors" if self.sensing else ""
         sensors += f", curves every {self.hold:g} minutes" if self.hold else ""
+        sensors += ", live regulators" * (self.regulators == "live")
         return f"Model({self.method}{experts}{alone}, {len(self.theta)} samples, {len(self.outputs)} outputs{sensors})"
 
     def predict(self, conditions: Conditions, return_std: bool = False, *, clip: bool = True) -> Any:
@@ -203,7 +206,8 @@ class Model:
         check_sample_count(len(theta) - len(self.infeasible))
         jacobian = learns_jacobians(self.feeder, len(self.outputs), len(theta), self.method)
         dataset = label_rows(OPF.within(self.feeder, self.limits), theta, self.outputs, jacobian, workers, None)
-        return replace(Model.fitted(dataset, self._settings), sensing=self.sensing, renewing=self.renewing)
+        model = Model.fitted(dataset, self._settings)
+        return replace(model, sensing=self.sensing, renewing=self.renewing, regulators=self.regulators)
 
     def to_torch(self) -> "torch.nn.Module":
         """`predict` as a module: batched, differentiable in theta, and fit for `torch.export`."""
@@ -220,6 +224,8 @@ class Model:
             "parts": self.predictor.kinds(),
         }
         arrays = {**{name: getattr(self, name) for name in _SAMPLES}, **self.predictor.arrays()}
+        if self.regulators != "fixed":
+            header["regulators"] = self.regulators
         if self.sensing:
             header["sensing"] = self.sensing.header()
             arrays |= {f"sensing/{name}": it for name, it in self.sensing.arrays().items()}
@@ -245,6 +251,7 @@ def load(path: PathLike) -> Model:
     predictor = Predictor.from_arrays(header["parts"], arrays, feeder, limits, str(path))
     sensing = Sensing.restored(feeder, header["sensing"], under("sensing/", arrays)) if "sensing" in header else None
     model = Model(feeder, limits, outputs, theta, values, infeasible, settings, predictor, sensing)
+    model = replace(model, regulators=header.get("regulators", "fixed"))
     if "renewing" not in header:
         return model
     from sigp.tuning.renewal import Renewing

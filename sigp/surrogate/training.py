@@ -8,12 +8,14 @@ import numpy as np
 from sigp.errors import InfeasibleError, InputError
 from sigp.grid.conditions import Conditions, as_theta
 from sigp.grid.grid import Grid
+from sigp.grid.regulators import are_live
 from sigp.grid.sensors import Sensors
 from sigp.loads.sensing import learn_history, learn_sensing
 from sigp.opf.batch import Progress, Workers, shifted
 from sigp.opf.dataset import Dataset, label_rows, outputs_of
 from sigp.opf.opf import OPF
-from sigp.opf.powerflow import power_flow, switched_off
+from sigp.opf.powerflow import power_flow, switched_off, uncontrolled
+from sigp.support.choices import Regulators
 from sigp.surrogate.fitting import learns_jacobians
 from sigp.surrogate.model import Model
 from sigp.surrogate.selection import candidate_rows, label_actively
@@ -37,6 +39,7 @@ def train(
     risk: float | None = None,
     shared: bool = False,
     max_curtailment: float | None = None,
+    regulators: Regulators = "fixed",
     workers: Workers | None = None,
     progress: Progress | None = None,
 ) -> Model:
@@ -62,11 +65,14 @@ def train(
         risk: With `hold`, as for `tune_curves`.
         shared: Likewise.
         max_curtailment: Likewise.
+        regulators: With "live", the samples are at the taps where a circuit's own controls settle without control,
+            and any curves are tuned as by `tune_curves`. The model remembers it.
         workers: Where to solve. Default: all cores.
         progress: Called with a stage's name, how much of it is done, and its size.
     """
     opf, settings = opf.taking(conditions), Settings(method, seed, features, ard, per_output)
     check_budget(budget)
+    live = are_live(opf.feeder, regulators)
     outputs, solved = outputs_of(opf.feeder, targets), 0
     jacobian = learns_jacobians(opf.feeder, len(outputs), budget, method)
     measured = None if sensors is None else Sensors.on(opf.feeder, dict(sensors))
@@ -76,15 +82,23 @@ def train(
         from sigp.tuning.tuner import learn_renewing
 
         goal = {"shared": shared, "max_curtailment": max_curtailment} | ({} if risk is None else {"risk": risk})
-        renewing, conditions = learn_renewing(opf, conditions, hold, goal, seed, (workers or Workers()).jobs, progress)
+        jobs = (workers or Workers()).jobs
+        renewing, conditions = learn_renewing(opf, conditions, hold, goal, live, seed, jobs, progress)
     elif risk is not None or shared or max_curtailment is not None:
         raise InputError("The risk, shared curves and the most curtailment apply to training with --hold.")
     theta = np.atleast_2d(as_theta(conditions, opf.feeder)) if history is None else history.theta
     theta = theta[candidate_rows(len(theta), budget, select, seed)]
+    controls = None
+    if live:
+        from sigp.opf.live import live_flow, settled_without_control
+
+        theta, controls = settled_without_control(opf.feeder, theta), live_flow(opf.feeder)
 
     def label(rows: np.ndarray) -> Dataset:
         nonlocal solved
         before, solved = solved, solved + len(rows)
+        if controls:  # a row under another's sun has other taps
+            rows = controls.settle(rows, uncontrolled(opf.feeder, rows))
         return label_rows(opf, rows, outputs, jacobian, workers, shifted(progress, before, budget))
 
     if not any(_has_flow(opf.feeder, it) for it in theta):
@@ -93,7 +107,7 @@ def train(
             "Check the conditions' units."
         )
     dataset = label(theta) if budget == len(theta) else label_actively(theta, budget, label, opf.feeder, seed)
-    model = replace(Model.fitted(dataset, settings, progress), renewing=renewing)
+    model = replace(Model.fitted(dataset, settings, progress), renewing=renewing, regulators=regulators)
     if measured is None or history is None:
         return model
     optima = model.theta, model.values[:, : len(opf.feeder.setpoint_names)]

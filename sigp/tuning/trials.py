@@ -2,13 +2,16 @@
 
 An excess is in per unit of voltage; an overload of 1 % counts as 0.001. A limit that a scenario breaks with all
 inverters off is moved to where that leaves it, and the allowance. Costs are in shares of the inverters' total rating.
+
+Where a circuit's controls are live, each trial settles them from the scenario's own taps. The gradient holds them still,
+and would claim a saving from lower voltage that they undo. So the cost is then the losses and the curtailment.
 """
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import joblib
 import numpy as np
@@ -20,6 +23,9 @@ from sigp.grid.grid import Grid
 from sigp.grid.limits import ALLOWANCE_PU, ALLOWANCE_SHARE, Limits
 from sigp.opf.powerflow import switched_off, uncontrolled
 from sigp.tuning.ranges import units_of
+
+if TYPE_CHECKING:
+    from sigp.phases.regulating import LiveFlow
 
 Result = TypeVar("Result")
 
@@ -80,23 +86,43 @@ class Prices(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """By scenario and inverter."""
+    """By scenario and inverter; and theta, with the taps that the trial ended at."""
 
     solar_kw: np.ndarray
     curtailed_kw: np.ndarray
     setpoints: np.ndarray
     hunting: np.ndarray
+    theta: np.ndarray
+
+
+class _Flows(NamedTuple):
+    """One thread's, with any live controls."""
+
+    batch: BatchFlow
+    live: "LiveFlow | None"
+
+    def hold(self, theta: np.ndarray, setpoints: np.ndarray) -> Solved:
+        return self.batch.hold(self.live.settle(theta, setpoints) if self.live else theta, setpoints)
+
+    def follow(self, theta: np.ndarray, points: np.ndarray, start: np.ndarray, check: bool) -> Solved:
+        table = np.zeros(len(theta), int)
+        if self.live is None:
+            return self.batch.follow(theta, points[None], table, start=start, check=check)
+        from sigp.curves.regulated import settle_under_curves
+
+        return settle_under_curves(self.batch, self.live, theta, points[None], table, start=start, check=check).solved
 
 
 class Trials:
     """Of one feeder. Results do not depend on the number of threads."""
 
-    def __init__(self, feeder: Grid, limits: Limits, jobs: int) -> None:
+    def __init__(self, feeder: Grid, limits: Limits, jobs: int, *, live: bool = False) -> None:
         if limits.free_substation:
             raise InputError("Curves cannot set the substation's voltage. Drop free_substation.")
         self.feeder, self.limits, self._threads = feeder, limits, ThreadPoolExecutor(joblib.effective_n_jobs(jobs))
         self._model = BatchFlow(feeder, limits, accuracy=_ACCURACY)
-        self._idle: list[BatchFlow] = []
+        self._idle: list[_Flows] = []
+        self.live, self._by_losses = live, float(live or limits.minimize == "losses")
         self._rating, self._units = feeder.rating_kva.sum(), units_of(feeder)
         self._chunk = 40 if (size := len(feeder.theta_names)) < 50 else 10 if size < 1000 else 5  # a few ms of work
 
@@ -121,7 +147,7 @@ class Trials:
     def pose(self, theta: np.ndarray) -> Scenarios:
         """Find what these instants break with all inverters off."""
 
-        def off(flow: BatchFlow, rows: np.ndarray) -> tuple[csr_array, np.ndarray]:
+        def off(flow: _Flows, rows: np.ndarray) -> tuple[csr_array, np.ndarray]:
             excess = self._excess(solved := flow.hold(theta[rows], switched_off(self.feeder, theta[rows])))
             return csr_array(np.where(excess > 0, excess + self._allowance, 0).astype(np.float32)), solved.import_kw
 
@@ -129,6 +155,11 @@ class Trials:
         worst = np.where(np.isnan(np.concatenate(import_kw)), np.nan, -np.inf)
         readings = np.ones((len(theta), len(self._units)), np.float32)
         return Scenarios(theta, vstack(anyway, "csr"), readings, worst, np.zeros(len(theta), bool))
+
+    def with_inverters_off(self, theta: np.ndarray) -> np.ndarray:
+        """The same instants, at the taps where that leaves them."""
+        live = self._live_flow()
+        return live.settle(theta, switched_off(self.feeder, theta)) if live else theta
 
     def sensitivity(self, theta: np.ndarray) -> np.ndarray:
         """How far each inverter's voltage moves, for a rating's worth of either power from all of them."""
@@ -143,7 +174,7 @@ class Trials:
     def without_control(self, scenarios: Scenarios) -> np.ndarray:
         """The largest excess in each group of limits, shape (S, groups)."""
 
-        def worst(flow: BatchFlow, rows: np.ndarray) -> np.ndarray:
+        def worst(flow: _Flows, rows: np.ndarray) -> np.ndarray:
             solved = flow.hold(theta := scenarios.theta[rows], uncontrolled(self.feeder, theta))
             return np.maximum.reduceat(self._excess(solved) - scenarios.relaxed(rows), self._starts, axis=1)
 
@@ -169,16 +200,16 @@ class Trials:
     ) -> tuple[Outcome, np.ndarray]:
         """The outcome at some rows, and the gradient. `weights` has a row for their costs, and one for excesses."""
 
-        def differentiate(flow: BatchFlow, at: np.ndarray) -> tuple[Outcome, np.ndarray]:
+        def differentiate(flow: _Flows, at: np.ndarray) -> tuple[Outcome, np.ndarray]:
             outcome, solved, excess, anyway = self._try(flow, shares, scenarios, rows[at], False)
             of_cost, of_excess = weights[:, at, None]
             watched = prices.excess * of_excess * self._pressure(excess - anyway + prices.margin, prices.rounding)
-            by_losses, cost = float(self.limits.minimize == "losses"), of_cost[:, 0] / self._rating
+            by_losses, cost = self._by_losses, of_cost[:, 0] / self._rating
             setpoints = of_cost * np.r_[-prices.curtailment - by_losses, 0 * prices.curtailment] / self._rating
             if (broken := (anyway > 0) & (of_cost > 0)).any():
                 relief = self._pressure(np.where(broken, excess + prices.margin, -np.inf), prices.rounding)
-                setpoints += self._by_reactive_power(flow, solved, prices.relief * of_cost * relief)
-            found = flow.differentiate(
+                setpoints += self._by_reactive_power(flow.batch, solved, prices.relief * of_cost * relief)
+            found = flow.batch.differentiate(
                 solved, watched[:, :-1], (1 - by_losses) * cost, by_losses * cost, setpoints, watched[:, -1]
             )
             return outcome, found.points[0] * self._units
@@ -188,10 +219,10 @@ class Trials:
         return Outcome(*map(np.concatenate, zip(*outcomes, strict=True))), gradient
 
     def _try(
-        self, flow: BatchFlow, shares: np.ndarray, scenarios: Scenarios, rows: np.ndarray, check: bool
+        self, flow: _Flows, shares: np.ndarray, scenarios: Scenarios, rows: np.ndarray, check: bool
     ) -> tuple[Outcome, Solved, np.ndarray, np.ndarray]:
-        theta, table, count = scenarios.theta[rows], np.zeros(len(rows), int), len(self._units)
-        solved = flow.follow(theta, self.points(shares)[None], table, start=scenarios.readings[rows], check=check)
+        theta, count = scenarios.theta[rows], len(self._units)
+        solved = flow.follow(theta, self.points(shares), scenarios.readings[rows], check)
         excess = self._excess(solved)
         anyway = scenarios.relaxed(rows)
         worst = np.where(np.isnan(solved.import_kw), np.inf, (excess - anyway).max(axis=1, initial=-1.0))
@@ -200,7 +231,7 @@ class Trials:
         scenarios.beyond[rows] = ~(excess.max(axis=1, initial=-1.0) <= 0)
         solar = np.minimum(theta[:, self.feeder.solar], self.feeder.supply.capability.top)
         powers = solar, np.nan_to_num(solar - solved.setpoints[:, :count]), solved.setpoints
-        outcome = Outcome(*powers, solved.flows.hunting)
+        outcome = Outcome(*powers, solved.flows.hunting, solved.theta)
         return outcome, solved, excess, anyway
 
     def _excess(self, solved: Solved) -> np.ndarray:
@@ -225,14 +256,23 @@ class Trials:
         of_q = np.split(gradient, 2, axis=1)[1]
         return np.hstack([-_SOLAR_FIRST * abs(of_q), of_q])
 
-    def _each(self, work: Callable[[BatchFlow, np.ndarray], Result], rows: np.ndarray, size: int) -> Iterator[Result]:
+    def _live_flow(self) -> "LiveFlow | None":
+        if not self.live:
+            return None
+        from sigp.opf.live import live_flow
+
+        return live_flow(self.feeder)
+
+    def _each(self, work: Callable[[_Flows, np.ndarray], Result], rows: np.ndarray, size: int) -> Iterator[Result]:
         """Chunk by chunk, each with a flow that no other thread is using."""
 
         def run(start: int) -> Result:
             try:
                 flow = self._idle.pop()
             except IndexError:
-                flow = deepcopy(self._model)
+                flow = _Flows(deepcopy(self._model), self._live_flow())
+            if flow.live:
+                flow.live.forget()
             result = work(flow, rows[start : start + size])
             self._idle.append(flow)
             return result

@@ -1,6 +1,7 @@
 """`tune_curves`, and what it tells of its result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ from sigp.errors import InputError, name_some, note, warn
 from sigp.formats.curves import curves_frame
 from sigp.grid.breaches import Tally, find_breaches
 from sigp.grid.conditions import Conditions, as_theta
+from sigp.grid.regulators import are_live
 from sigp.loads.forecast import learn_forecast
 from sigp.loads.scenarios import ConditionsPrior, learn_conditions
 from sigp.opf.batch import Progress, Workers
 from sigp.opf.harm import tolerated_at
 from sigp.opf.opf import OPF
 from sigp.opf.powerflow import power_flow
+from sigp.support.choices import Regulators
 from sigp.support.lazy import pd
 from sigp.tuning.design import Design, Goal, design_curves
 from sigp.tuning.ranges import P1
@@ -34,6 +37,7 @@ def tune_curves(
     *,
     shared: bool = False,
     max_curtailment: float | None = None,
+    regulators: Regulators = "fixed",
     seed: int = 0,
     jobs: int = -1,
     progress: Progress | None = None,
@@ -51,6 +55,8 @@ def tune_curves(
         risk: The share of instants at which any limit may be broken.
         shared: Give every inverter the same curves, in shares of its rating.
         max_curtailment: The most of its solar energy that any one inverter should lose, in percent. Limits come first.
+        regulators: With "live", a circuit's own controls answer the curves in every scenario. They undo a lower
+            voltage, so the curves are then tuned for the least losses and curtailment.
         seed: The same one gives the same curves.
         jobs: The number of threads; -1 for all cores. It does not change the result.
         progress: Called with a stage's name, how much of it is done, and its size.
@@ -61,8 +67,8 @@ def tune_curves(
     goal, rng = Goal(risk, shared, max_curtailment), np.random.default_rng(seed)
     if not callable(history):
         opf = opf.taking(history)
-    trials = Trials(opf.feeder, opf.limits, Workers(jobs).jobs)
-    draw = history if callable(history) else _learn_with_doubts(opf, history, risk, seed, progress).draw
+    trials = Trials(opf.feeder, opf.limits, Workers(jobs).jobs, live=are_live(opf.feeder, regulators))
+    draw = history if callable(history) else _learn_with_doubts(trials, history, risk, seed, progress).draw
     design = _tune(trials, lambda count: np.atleast_2d(as_theta(draw(count, rng), opf.feeder)), goal, progress)
     table, (solar_kw, lost_kw) = (
         curves_frame(trials.points(design.descent.shares), opf.feeder.inverters),
@@ -77,7 +83,14 @@ def tune_curves(
 
 
 def learn_renewing(
-    opf: OPF, history: Conditions, hold: float, goal: dict[str, Any], seed: int, jobs: int, progress: Progress | None
+    opf: OPF,
+    history: Conditions,
+    hold: float,
+    goal: dict[str, Any],
+    live: bool,
+    seed: int,
+    jobs: int,
+    progress: Progress | None,
 ) -> tuple[Renewing, np.ndarray]:
     """What a model needs to renew curves, and the history with its gaps filled. `goal` has the fields of a `Goal`."""
     if not _HOLDS[0] <= hold <= _HOLDS[1]:
@@ -86,20 +99,24 @@ def learn_renewing(
         raise InputError(
             "To forecast, the history needs dates and times that read in one way, such as 2024-06-01 12:00."
         )
-    wanted, trials, rng = Goal(**goal), Trials(opf.feeder, opf.limits, jobs), np.random.default_rng(seed)
-    prior = _learn_with_doubts(opf, history, wanted.risk, seed, progress)
+    wanted, trials, rng = Goal(**goal), Trials(opf.feeder, opf.limits, jobs, live=live), np.random.default_rng(seed)
+    prior = _learn_with_doubts(trials, history, wanted.risk, seed, progress)
     fixed = _tune(trials, lambda count: prior.draw(count, rng), wanted, progress).descent
     return Renewing(learn_forecast(opf.feeder, prior, float(hold), seed, progress), fixed, wanted.risk), prior.theta
 
 
 def _learn_with_doubts(
-    opf: OPF, history: Conditions, risk: float, seed: int, progress: Progress | None
+    trials: Trials, history: Conditions, risk: float, seed: int, progress: Progress | None
 ) -> ConditionsPrior:
     """The GP of the conditions, with a warning where the history cannot support the risk."""
-    prior = learn_conditions(opf.feeder, history, seed, progress)
+    prior = learn_conditions(trials.feeder, history, seed, progress)
     for doubt in prior.doubts(risk):
         warn(doubt)
-    return prior
+    if not trials.live:
+        return prior
+    from sigp.opf.live import settled_without_control
+
+    return replace(prior, rows=settled_without_control(trials.feeder, prior.rows))
 
 
 def _tune(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal, progress: Progress | None) -> Design:
@@ -119,8 +136,8 @@ def _tell_of_limits(trials: Trials, design: Design, goal: Goal) -> None:
     else:
         tally, rows = Tally(feeder, trials.limits), np.flatnonzero(scenarios.beyond)
         for part in np.array_split(rows, len(rows) // _AT_ONCE + 1):
-            theta = scenarios.theta[part]
-            flow = power_flow(feeder, theta, outcome.setpoints[part])
+            theta = trials.with_inverters_off(scenarios.theta[part])
+            flow = power_flow(feeder, outcome.theta[part], outcome.setpoints[part])
             tally.add(find_breaches(trials.limits, flow), tolerated_at(feeder, trials.limits, theta))
         warn(
             f"No curves were found that hold every limit at a risk of {100 * goal.risk:g} %. These are the best: they "
