@@ -31,7 +31,8 @@ from sigp.cli.options import (
     risk_of,
 )
 from sigp.cli.progress import progress_bars
-from sigp.control.decision import GAP, RISK
+from sigp.control.decision import GAP, MOST_MOVES, RISK
+from sigp.support.choices import Regulators
 from sigp.surrogate.settings import BUDGET, FEATURES, Method, Select, Settings, check_budget
 
 
@@ -170,6 +171,16 @@ def evaluate(
     plant: Annotated[
         str | None, Option(metavar="FILE", help="Judge in OpenDSS, on this script and with its regulators live.")
     ] = None,
+    regulators: Annotated[
+        Regulators | None,
+        Option(
+            help="A circuit's taps and capacitors: as given, live, or set by the controller.  [default: a model's, or fixed]"
+        ),
+    ] = None,
+    max_moves: Annotated[
+        int | None,
+        Option(min=0, help=f"With --regulators set: each device's most steps in 24 hours.  [default: {MOST_MOVES}]"),
+    ] = None,
     instants: Annotated[
         int | None,
         Option(min=1, help="Judge at most this many evenly spaced rows.  [default: 1500; past 1,000 inverters, 100]"),
@@ -190,10 +201,11 @@ def evaluate(
     from sigp.opf.opf import OPF
     from sigp.report.counting import count_time
     from sigp.report.delay import find_delay
-    from sigp.report.evaluation import Rows, check_curves, evaluate_rows
+    from sigp.report.evaluation import check_curves, evaluate_rows, regulators_of
     from sigp.report.remarks import Remarks
     from sigp.report.renewal_loop import Course
-    from sigp.report.verdict import of_controller, verdict, when_late
+    from sigp.report.running import Rows, Study
+    from sigp.report.verdict import beside_no_control, of_controller, verdict, when_late
 
     remarks, workers = Remarks(), parallel.workers(str(Path(out, "report")))
     labels: list[str] = []
@@ -209,6 +221,7 @@ def evaluate(
         with remarks.listening():
             problem = open_problem(model, band, source, reading)
             check_curves(problem, curves)
+            regulators = regulators_of(problem, regulators, max_moves)
             renews = not isinstance(problem, OPF) and bool(problem.hold)
             if curves is None and not renews:
                 risk = risk_of(risk, from_sensors=not isinstance(problem, OPF) and bool(problem.sensors))
@@ -229,14 +242,15 @@ def evaluate(
         course = Course(labels, kept_rows(kept, theta.shape[1]), even_rows(rows, most))
         judged = Rows(theta, earlier, times, as_index(times), counting, waited.minutes, course)
         with progress_bars() as show:
-            result = evaluate_rows(
-                problem, judged, remarks, curves=points,
-                gap=gap, risk=risk, title=title, plant=plant, workers=workers, progress=show,
-            )  # fmt: skip
+            study = Study(gap, plant, regulators, max_moves, workers, show)
+            result = evaluate_rows(problem, judged, remarks, study, curves=points, risk=risk, title=title)
     result.save(out)
     workers.clear_checkpoint()
     summarize(+Counter(result.metrics["statuses"]))
     tell(infeasible_because(problem.limits), result.metrics["infeasible_causes"])
+    for name in ("controller", "curves"):
+        if compared := beside_no_control(result.metrics, name):
+            say(compared)
     found, then = verdict(result.metrics), f"Open {Path(out, 'report.html')}."
     if curves is None and not renews:
         say(f"{found.headline} {when_late(result.metrics)} {then}")

@@ -182,6 +182,15 @@ class Controller:
             )
         return Decision._make(answer)
 
+    def step_as_read(self, theta: np.ndarray, minutes: float) -> tuple[np.ndarray, str, np.ndarray]:
+        """For sigp's own use: setpoints, status, and theta with its new settings. Live controls start from theta's."""
+        assert self._regulated is not None
+        if hasattr(self._regulated, "read"):
+            self._regulated.read(theta)
+        self._minutes = minutes - 1  # an untimed row comes a minute after the last
+        setpoints, figures, theta = self._regulate(theta, None)
+        return setpoints, STATUSES[int(figures[0])], theta
+
     def _regulate(self, row: np.ndarray, time: Any) -> "Answer":
         minutes = minutes_or_clock(time, self._minutes) if time is not None else np.nan
         self._minutes = minutes if minutes == minutes else self._minutes + 1

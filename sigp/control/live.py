@@ -81,6 +81,10 @@ class Live:
             isinstance(it, Regulator) and len(it.ports) == 1 and not it.z_volts for it in circuit.controls
         )
 
+    def read(self, row: np.ndarray) -> None:
+        """Go on from this row's settings, which a real feeder has told."""
+        self._standing = row[self._moved]
+
     def decide(self, row: np.ndarray, minutes: float) -> Answer:
         """Only the first row's own settings count, as the start."""
         theta = row.copy()

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 class LiveSeries:
     """Each block starts where the last one ended, and the first at its own first row's settings."""
 
-    def __init__(self, circuit: Circuit) -> None:
-        self._circuit, self._live, self._last = circuit, LiveFlow(circuit, quiet=True), np.zeros(0)
+    def __init__(self, circuit: Grid) -> None:
+        self._circuit, self._live, self._last = circuit, live_flow(circuit), np.zeros(0)
         self._batch: BatchFlow | None = None
         self._hunting: list[np.ndarray] = []
         self._hunters: list[str] = []
@@ -88,4 +88,4 @@ def live_series(grid: Grid, regulators: Regulators) -> LiveSeries | None:
     if regulators == "set":
         raise InputError('A power flow chooses nothing, so its regulators are "fixed" or "live". See `sigp control`.')
     review_regulators(grid, regulators)
-    return LiveSeries(grid) if regulators == "live" and isinstance(grid, Circuit) else None
+    return LiveSeries(grid) if regulators == "live" else None

@@ -16,8 +16,8 @@ from sigp.grid.sensors import Sensors
 from sigp.loads.telemetry import reading_names
 from sigp.opf.powerflow import power_flow, uncontrolled, within_capability
 from sigp.report.metrics import Run
+from sigp.report.plants import Opener
 from sigp.report.strategies import Probe, run_on_model, run_on_plant
-from sigp.support.storage import PathLike
 
 
 class Instruments:
@@ -46,8 +46,8 @@ class ClosedLoop:
         self._time: object = None
         self._seconds: list[float] = []
 
-    def run(self, theta: Iterable[np.ndarray], times: pd.Index, plant: PathLike | None, harmless: np.ndarray) -> Run:
-        """On sigp's own model of the feeder, where `harmless` is that of a `Run`; or on a script in OpenDSS."""
+    def run(self, theta: Iterable[np.ndarray], times: pd.Index, plant: Opener | None, harmless: np.ndarray) -> Run:
+        """On sigp's own model of the feeder, where `harmless` is that of a `Run`; or on a plant."""
 
         def instants() -> Iterator[np.ndarray]:
             for row, time in zip(theta, times, strict=True):

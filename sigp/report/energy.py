@@ -76,3 +76,12 @@ def totals(name: str, found: Mapping[str, Outcome], minutes: np.ndarray, inverte
         "worst_excess": dict(zip(KINDS, np.nan_to_num(own.worst).max(axis=0).tolist(), strict=True)),
         "curtailment_kwh_by_inverter": dict(zip(inverters, curtailed.tolist(), strict=True)),
     }
+
+
+def moves(run: Run) -> dict[str, int]:
+    """The steps from each instant to the next, of all taps and of all capacitors."""
+    feeder, made = run.flow.feeder, {"tap_moves": 0, "capacitor_moves": 0}
+    for name, positions in feeder.positions.items():
+        at = abs(run.theta[:, [feeder.theta_names.index(name)]] - positions).argmin(axis=1)
+        made["capacitor_moves" if name.startswith("on:") else "tap_moves"] += int(abs(np.diff(at)).sum())
+    return made

@@ -2,53 +2,52 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sigp.control.controller import Controller
-from sigp.control.decision import GAP, RISK
-from sigp.curves.following import describe_hunting, follow_curves
+from sigp.control.decision import GAP, MOST_MOVES, RISK
+from sigp.control.regulators import check_regulators
+from sigp.curves.following import describe_hunting
 from sigp.errors import InputError, note, warn
 from sigp.formats.breach_table import write_breaches
 from sigp.formats.curves import CurveSource, as_curves, tables_at
 from sigp.formats.series.instants import Instants
 from sigp.formats.series.plausibility import checked
 from sigp.formats.tables.cells import text
+from sigp.formats.tables.times import elapsed
 from sigp.grid.breaches import Tally, find_breaches
-from sigp.grid.conditions import Conditions, as_theta, even_rows
+from sigp.grid.circuit import Circuit
+from sigp.grid.conditions import Conditions, as_theta
 from sigp.grid.curves import STANDARDS, Curves, on_ratings
 from sigp.grid.grid import Grid
-from sigp.opf.batch import STATUSES, Progress, Workers, solve_many
-from sigp.opf.harm import Causes, tolerated_at
-from sigp.opf.linearized import LinearizedOPF
+from sigp.grid.regulators import review_regulators
+from sigp.opf.batch import Progress, Workers
+from sigp.opf.harm import Causes
 from sigp.opf.opf import OPF
-from sigp.opf.powerflow import power_flow, uncontrolled, volt_var
 from sigp.report.closed_loop import ClosedLoop
 from sigp.report.counting import Counting, count_time
-from sigp.report.delay import find_delay, obeyed
-from sigp.report.energy import compared, outcomes, totals
+from sigp.report.delay import find_delay
+from sigp.report.energy import compared, moves, outcomes, totals
 from sigp.report.lost_solar import write_lost_solar
 from sigp.report.metrics import PLANT_TOLERANCE, TOLERANCE, CurveRun, Run, coverage, judge
 from sigp.report.page import render_page
-from sigp.report.plots import STRATEGIES, Traces
+from sigp.report.plants import plant_for
+from sigp.report.plots import Traces
 from sigp.report.remarks import Remarks
 from sigp.report.renewal_loop import Course, RenewalLoop, Renewed
-from sigp.report.strategies import Probe, Strategy, run_curves, run_on_model, run_on_plant
-from sigp.report.timing import time_bare_solver, timed
+from sigp.report.running import Rows, Study, run_strategies
+from sigp.report.timing import some_of, time_bare_solver
+from sigp.support.choices import Regulators
 from sigp.support.memory import require_memory
 from sigp.support.storage import PathLike, replacing
 from sigp.surrogate.model import Model, are_uncertain
 
-_TIMED_SOLVES = 20
-_MOST_LINEARIZED = 500_000  # entries of theta over all instants, which take a circuit a minute or two
 _LEAST_RUNS = 5  # each keeps its power flows
-_UNTIMED = ("late", "curves", "fixed_curves", "ieee1547", "volt_var", "no_control")
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,28 +75,6 @@ class Evaluation:
         write_lost_solar(Path(folder, "lost-solar.csv"), self.metrics)
 
 
-class Rows(NamedTuple):
-    """The instants that are judged.
-
-    Attributes:
-        theta: Their conditions, checked.
-        earlier: Those for which the setpoints that reach each one late were made; NaN before the first arrive.
-        labels: Their times, as the user wrote them.
-        time: The same, for the plots.
-        counting: How long each lasts.
-        delay_minutes: The usual time from `earlier`, if it is known.
-        course: All the rows that they were taken from.
-    """
-
-    theta: np.ndarray
-    earlier: np.ndarray
-    labels: list[str]
-    time: pd.Index
-    counting: Counting
-    delay_minutes: float | None
-    course: Course
-
-
 def evaluate(
     model: Model | OPF | Grid,
     conditions: Conditions,
@@ -109,6 +86,8 @@ def evaluate(
     delay: float | None = None,
     step_minutes: float | None = None,
     plant: PathLike | None = None,
+    regulators: Regulators | None = None,
+    max_moves: int | None = None,
     workers: Workers | None = None,
     progress: Progress | None = None,
 ) -> Evaluation:
@@ -128,10 +107,14 @@ def evaluate(
         step_minutes: How long each instant lasts. Default: until the next, by a DataFrame's index; or else 1.
         plant: An OpenDSS script of the model's circuit. Every strategy is then judged in OpenDSS, with the script's
             regulators live.
+        regulators: As for `Controller`. With "live", a circuit's controls answer every strategy, row after row. With
+            "set", all but the controller. The exact OPF then has the controller's taps. Default: a model's, or "fixed".
+        max_moves: As for `Controller`.
         workers: Where to solve the exact OPFs.
         progress: As for `train`.
     """
     check_curves(model, curves)
+    regulators = regulators_of(model, regulators, max_moves)
     model = OPF(model) if isinstance(model, Grid) else model
     model = model.taking(conditions) if isinstance(model, OPF) else model
     theta, remarks = np.atleast_2d(as_theta(conditions, model.feeder)), Remarks()
@@ -146,10 +129,18 @@ def evaluate(
     made, minutes = find_delay(labels, step_minutes, delay)
     course = Course(labels, theta, np.arange(len(theta)))
     rows = Rows(theta, np.where(made[:, None] < 0, np.nan, theta[made]), labels, time, counting, minutes, course)
-    return evaluate_rows(
-        model, rows, remarks, curves=points,
-        gap=gap, risk=risk, title=title, plant=plant, workers=workers or Workers(), progress=progress,
-    )  # fmt: skip
+    study = Study(gap, plant, regulators, max_moves, workers or Workers(), progress)
+    return evaluate_rows(model, rows, remarks, study, curves=points, risk=risk, title=title)
+
+
+def regulators_of(problem: Model | OPF | Grid, asked: Regulators | None, max_moves: int | None) -> Regulators:
+    """Those that were asked for, or else a model's own."""
+    model = problem if isinstance(problem, Model) else None
+    regulators = asked or (model.regulators if model else "fixed")
+    check_regulators(problem if isinstance(problem, Grid) else problem.feeder, regulators, max_moves)
+    if regulators == "set" and model and model.sensing:
+        raise InputError("From sensors, the controller cannot choose the taps. Give the feeder in place of the model.")
+    return regulators
 
 
 def check_curves(problem: Model | OPF | Grid, curves: CurveSource | None) -> None:
@@ -165,14 +156,11 @@ def evaluate_rows(
     problem: Model | OPF,
     rows: Rows,
     remarks: Remarks,
+    study: Study,
     *,
     curves: Curves | None,
-    gap: float,
     risk: float | None,
     title: str,
-    plant: PathLike | None,
-    workers: Workers,
-    progress: Progress | None,
 ) -> Evaluation:
     """`evaluate`, for conditions that are checked already. The report repeats `remarks`, and any that come up here."""
     feeder, limits, model = problem.feeder, problem.limits, problem if isinstance(problem, Model) else None
@@ -183,29 +171,33 @@ def evaluate_rows(
         raise InputError(f"The risk is a share above 0 and at most 0.5, such as 0.01 for 1 %; not {risk}.")
     numbers = _LEAST_RUNS * len(theta) * (len(feeder.voltage_names) + 4 * len(feeder.branches))
     require_memory(numbers, f"Judging {len(theta):,} instants", "Take fewer, by --instants.")
+    gap, plant, regulators, max_moves, workers, progress = study
+    opener = plant_for(feeder, plant, regulators)
+    with remarks.listening():
+        _tell_of_regulators(feeder, model, rows, study)
     renewed = (
-        RenewalLoop(model, rows.course, plant, workers.jobs).run(remarks, progress) if model and renewing else None
+        RenewalLoop(model, rows.course, opener, workers.jobs).run(remarks, progress) if model and renewing else None
     )
     with remarks.listening():
         if renewing and risk != renewing.risk:
             note(f"The curves are renewed for the model's risk of {renewing.risk:g}, and only judged by {risk:g}.")
         opf, followed = OPF.within(feeder, limits), _to_follow(curves, renewed, feeder, rows.labels)
-        runs = _run_strategies(model, opf, rows, followed, gap, plant, workers, progress)
+        runs = run_strategies(model, opf, rows, followed, study)
         if isinstance(run := runs.get("curves"), CurveRun) and (hunting := run.hunting).any():
             warn(describe_hunting(feeder.inverters, hunting.sum(axis=0), hunting.any(axis=1).sum(), len(theta)))
         if sensing:
             runs["full_knowledge"], harmless = runs["controller"], runs["controller"].harmless
             for name, it in (("controller", risk), ("no_margins", 0.5)):
-                runs[name] = ClosedLoop(Controller(problem, gap=gap, risk=it)).run(theta, rows.time, plant, harmless)
+                controller = Controller(problem, gap=gap, risk=it, regulators="fixed")
+                runs[name] = ClosedLoop(controller).run(theta, rows.time, opener, harmless)
     optimum = runs["exact"]
     tolerance = TOLERANCE if plant is None else PLANT_TOLERANCE
-    some = theta[even_rows(len(theta), _TIMED_SOLVES)]
-    of_model, q_std = _judge_model(model, runs, on_plant=plant is not None)
+    of_model, q_std = _judge_model(model, runs, on_plant=opener is not None)
     statuses = Counter(runs["controller"].statuses.tolist())
     known = ("certified", *["verified"] * feeder.has_phases, "solved", "infeasible")
     informed = runs.get("full_knowledge", runs["controller"])
     infeasible, unmet = optimum.statuses == "infeasible", informed.statuses == "infeasible"
-    excused = infeasible if plant is None else infeasible | unmet  # on a plant, each meets other taps
+    excused = infeasible if opener is None else infeasible | unmet  # on a plant, each meets other taps
     found, minutes = outcomes(runs, limits, tolerance), counting.minutes
     causes = Causes(feeder, limits)
     cost_kw = causes.add(informed.theta[unmet], informed.setpoints[unmet])
@@ -220,6 +212,8 @@ def evaluate_rows(
         "delay_minutes": rows.delay_minutes,
         "phases": feeder.has_phases,
         "plant": None if plant is None else Path(plant).name,
+        "regulators": regulators,
+        "max_moves": (MOST_MOVES if max_moves is None else max_moves) if regulators == "set" else None,
         "limits": {"v_min_pu": limits.v_min, "v_max_pu": limits.v_max, "gap_percent": gap},
         "minimize": limits.minimize,
         "curtailment": limits.curtailment,
@@ -232,7 +226,7 @@ def evaluate_rows(
         "risk": risk if sensing else None,
         "curves_risk": risk if followed else None,
         "renewal": renewed.metrics if renewed else None,
-        "bare_solver_latency_us": 1e6 * float(np.median(time_bare_solver(opf, some))),
+        "bare_solver_latency_us": 1e6 * float(np.median(time_bare_solver(opf, some_of(theta)))),
         "warnings": remarks.warnings,
         "notes": remarks.notes,
         **_time_and_solar(counting, compared(found), found["no_control"].p_kw, feeder.inverters),
@@ -240,11 +234,29 @@ def evaluate_rows(
         "strategies": {
             name: judge(it, optimum, runs["no_control"], excused, limits, tolerance)
             | totals(name, found, minutes, feeder.inverters)
+            | moves(it)
             for name, it in runs.items()
         },
     }
     traces = Traces(feeder, limits, rows.time, runs, q_std, tolerance, renewed.bands if renewed else None)
     return Evaluation(metrics, traces, broken)
+
+
+def _tell_of_regulators(feeder: Grid, model: Model | None, rows: Rows, study: Study) -> None:
+    if study.regulators == "fixed":
+        if study.plant is None:
+            review_regulators(feeder, "fixed")
+        elif isinstance(feeder, Circuit) and feeder.controls and not feeder.controls_off:
+            note("The controller takes the plant's taps as given. With --regulators live, it foresees their moves.")
+        return
+    if study.regulators == "live" or (isinstance(feeder, Circuit) and feeder.controls):
+        review_regulators(feeder, "live")
+    if model and model.sensing:
+        note("From sensors, the controller reads the taps as they stand, and does not foresee their moves.")
+    if len(rows.theta) < len(rows.course.labels):
+        note("The controls act only at the rows that are judged, so their moves between those are not counted.")
+    if (seconds := elapsed(rows.labels)) is not None and (np.diff(seconds) < 0).any():
+        warn("The controls act through the rows in their order, and that is not the order of their times.")
 
 
 def _judge_model(model: Model | None, runs: dict[str, Run], *, on_plant: bool) -> tuple[dict[str, Any], np.ndarray]:
@@ -283,87 +295,6 @@ def _time_and_solar(
     }
 
 
-def _run_strategies(
-    model: Model | None,
-    opf: OPF,
-    rows: Rows,
-    followed: dict[str, tuple[Curves, np.ndarray]],
-    gap: float,
-    plant: PathLike | None,
-    workers: Workers,
-    progress: Progress | None,
-) -> dict[str, Run]:
-    feeder, theta, linearized = opf.feeder, rows.theta, LinearizedOPF(opf)
-    controller, sender = Controller(opf, gap=gap, prepare_solver=True), Controller(opf, gap=gap)
-    harmless = tolerated_at(feeder, opf.limits, theta)
-    now, taps = 0, slice(feeder.solar.stop, feeder.solar.stop + len(feeder.settings))
-    sent: dict[int, np.ndarray] = {}
-
-    def each(name: str) -> Iterator[np.ndarray]:
-        nonlocal now
-        for now, row in enumerate(theta):
-            yield row
-            if progress is not None:
-                progress(STRATEGIES[name].label, now + 1, len(theta))
-
-    def control(row: np.ndarray) -> tuple[np.ndarray, str]:
-        decision = controller.step(row)
-        return decision.setpoints, decision.status
-
-    def late(row: np.ndarray) -> tuple[np.ndarray, str]:
-        if now not in sent:  # on a plant they are made at the taps that stand, and do not answer the next move
-            earlier = rows.earlier[now].copy()
-            earlier[taps] = earlier[taps] if plant is None else row[taps]
-            sent.clear()
-            sent[now] = sender.step(earlier).setpoints
-        return obeyed(feeder, row, sent[now], curtailment=opf.limits.curtailment), ""
-
-    def follow(curves: Curves, tables: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, str]:
-        return follow_curves(feeder, row, curves, tables[now], check=False)[0], ""
-
-    def solve(row: np.ndarray) -> tuple[np.ndarray, str]:
-        solution = opf.solve(row, jacobian=False)
-        return (solution.relaxed or solution).setpoints, solution.status
-
-    def at_once(setpoints: np.ndarray, seconds: Any = (), statuses: Any = ()) -> Run:
-        flow = power_flow(feeder, theta, setpoints)
-        return Run(theta, setpoints, flow, np.array(seconds), np.array(statuses), harmless)
-
-    strategies: dict[str, Strategy] = {
-        "controller": control,
-        "late": late,
-        "linearized": lambda row: (linearized.solve(row), ""),
-        "volt_var": lambda row: (volt_var(feeder, row), ""),
-        "no_control": lambda row: (uncontrolled(feeder, row), ""),
-        "exact": solve,
-    }
-    if feeder.has_phases and theta.size > _MOST_LINEARIZED:
-        most = _MOST_LINEARIZED // theta.shape[1]
-        note(f"The linearized OPF would take minutes, and is left out. Here it runs for up to {most:,} instants.")
-        del strategies["linearized"]
-    if model is not None:
-        strategies["model"] = lambda row: (model.predict(row)[: len(feeder.setpoint_names)], "")
-    strategies |= {name: partial(follow, *it) for name, it in followed.items()}
-    if plant is not None:
-        runs = {
-            name: run_on_plant(plant, feeder, opf.limits, partial(_blind, it), each(name))
-            for name, it in strategies.items()
-        }
-        runs |= {name: replace(runs[name], seconds=np.array([])) for name in _UNTIMED if name in runs}
-        return runs | {name: run_curves(feeder, theta, *it, harmless, runs[name]) for name, it in followed.items()}
-    runs = {
-        name: run_on_model(feeder, strategies[name], each(name), harmless)
-        for name in ("controller", "late", "model", "linearized")
-        if name in strategies
-    }
-    runs["late"] = replace(runs["late"], seconds=np.array([]))
-    runs |= {name: run_curves(feeder, theta, *it, harmless) for name, it in followed.items()}
-    exact = solve_many(opf, theta, feeder.setpoint_names, jacobian=False, workers=workers, progress=progress)
-    seconds = timed(strategies["exact"], theta[even_rows(len(theta), _TIMED_SOLVES)])[1]
-    runs |= {"volt_var": at_once(volt_var(feeder, theta)), "no_control": at_once(uncontrolled(feeder, theta))}
-    return runs | {"exact": at_once(exact.values, seconds, STATUSES[exact.status])}
-
-
 def _to_follow(
     curves: Curves | None, renewed: Renewed | None, feeder: Grid, labels: list[str]
 ) -> dict[str, tuple[Curves, np.ndarray]]:
@@ -376,8 +307,3 @@ def _to_follow(
         return {}
     same = not curves.of_headroom and np.allclose(curves.points, defaults.points, rtol=1e-9, atol=0)
     return {"curves": (curves, tables_at(curves, labels))} | ({} if same else {"ieee1547": (defaults, only)})
-
-
-def _blind(strategy: Strategy, probe: Probe) -> Strategy:
-    """One that is told the conditions, and so needs no probe."""
-    return strategy

@@ -22,8 +22,7 @@ Figures = dict[str, float | None]
 class Run:
     """One strategy's setpoints over the instants, their power flow, the seconds that some took, and any statuses.
 
-    `theta` is what it answered: on a plant, with the taps that it read there. `harmless` is `breaches.tolerated`, at
-    the taps of the power flow.
+    `theta` has the taps of the power flow, and `harmless` is `breaches.tolerated` at those.
     """
 
     theta: np.ndarray

@@ -16,7 +16,7 @@ from sigp.report.curve_plots import MOST_CURVES, plot_curves, plot_lost_solar, s
 from sigp.report.diagram import lay_out, plot_feeder, telling_instants
 from sigp.report.lost_solar import curtailed, losses
 from sigp.report.plots import STRATEGIES, Traces
-from sigp.report.verdict import COMPARED, EXTRA, of_controller, verdict, when_late
+from sigp.report.verdict import COMPARED, EXTRA, beside_no_control, of_controller, verdict, when_late
 from sigp.report.wording import amount, duration, percent
 
 Plot = Callable[[float], Figure]  # at a width
@@ -56,6 +56,8 @@ def render_page(metrics: dict[str, Any], traces: Traces) -> str:
         verdict=verdict(metrics),
         of_controller=of_controller(metrics),
         when_late=when_late(metrics),
+        beside_no_control=partial(beside_no_control, metrics),
+        moving=bool(feeder.positions and beside_no_control(metrics, "controller")),
         leading=leading,
         extra=EXTRA[metrics["minimize"]],
         compared=[it for it in COMPARED if it in traces.runs],

@@ -19,9 +19,9 @@ from sigp.opf.batch import Progress
 from sigp.opf.powerflow import power_flow
 from sigp.report.closed_loop import Instruments
 from sigp.report.forecasts import Forecasts
+from sigp.report.plants import Opener
 from sigp.report.remarks import Remarks
 from sigp.report.strategies import rounds_on_plant
-from sigp.support.storage import PathLike
 from sigp.surrogate.model import Model
 
 _DRAWS = 400
@@ -59,7 +59,7 @@ class Renewed(NamedTuple):
 class RenewalLoop:
     """A model with sensors sees only those, on the feeder under the table in force. On a plant, it reads the taps."""
 
-    def __init__(self, model: Model, course: Course, plant: PathLike | None, jobs: int) -> None:
+    def __init__(self, model: Model, course: Course, plant: Opener | None, jobs: int) -> None:
         self._model, self._course, self._renewer = model, course, Renewer(model, jobs=jobs)
         self._states = self._on_model() if plant is None else self._on_plant(plant)
         self._instruments = Instruments(model.feeder, model.sensing.sensors) if model.sensing else None
@@ -160,9 +160,9 @@ class RenewalLoop:
             setpoints = self._follow(theta)[0]
             yield theta, setpoints, power_flow(self._model.feeder, theta, setpoints)
 
-    def _on_plant(self, script: PathLike) -> Generator[State, None, None]:
+    def _on_plant(self, plant: Opener) -> Generator[State, None, None]:
         model = self._model
         with closing(
-            rounds_on_plant(script, model.feeder, model.limits, lambda _: self._follow, self._course.theta)
+            rounds_on_plant(plant, model.feeder, model.limits, lambda _: self._follow, self._course.theta)
         ) as rounds:
             yield from (it[:3] for it in rounds)

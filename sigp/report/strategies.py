@@ -1,4 +1,4 @@
-"""Running a strategy over the instants: on sigp's own model of the feeder, or on a circuit in OpenDSS."""
+"""Running a strategy over the instants: each by itself, or in order on a plant whose taps move."""
 
 import time
 from collections.abc import Callable, Generator, Iterable
@@ -8,22 +8,20 @@ from typing import Any
 import numpy as np
 
 from sigp.curves.following import follow_curves
-from sigp.errors import InputError
 from sigp.grid.breaches import tolerated
-from sigp.grid.circuit import Circuit
 from sigp.grid.curves import Curves
 from sigp.grid.grid import Grid
 from sigp.grid.limits import Limits
 from sigp.grid.results import PowerFlow
 from sigp.opf.powerflow import power_flow, switched_off, uncontrolled
 from sigp.report.metrics import CurveRun, Run
+from sigp.report.plants import Opener
 from sigp.report.timing import timed
-from sigp.support.storage import PathLike
 
 Strategy = Callable[[np.ndarray], tuple[np.ndarray, str]]  # from an instant to setpoints and a status
 Probe = Callable[[np.ndarray, np.ndarray], PowerFlow]  # the feeder's state at an instant, under some setpoints
 
-_MAX_ROUNDS = 5  # of a strategy and the regulators answering each other, at one instant
+MOST_ROUNDS = 5  # of a strategy and the regulators answering each other, at one instant
 
 
 def run_on_model(feeder: Grid, strategy: Strategy, theta: Iterable[np.ndarray], harmless: np.ndarray) -> Run:
@@ -44,14 +42,15 @@ def run_curves(
 
 
 def run_on_plant(
-    script: PathLike,
+    opener: Opener,
     feeder: Grid,
     limits: Limits,
     strategy_on: Callable[[Probe], Strategy],
     theta: Iterable[np.ndarray],
+    most_rounds: int = MOST_ROUNDS,
 ) -> Run:
-    """Judge in OpenDSS, instant after instant, with the script's regulators live."""
-    rounds = rounds_on_plant(script, feeder, limits, strategy_on, theta)
+    """Judge by the plant's power flow, instant after instant."""
+    rounds = rounds_on_plant(opener, feeder, limits, strategy_on, theta, most_rounds)
     rows, setpoints_by_row, flows, times, statuses, harmless_by_row = zip(*rounds, strict=True)
     return Run(
         np.array(rows),
@@ -64,36 +63,33 @@ def run_on_plant(
 
 
 def rounds_on_plant(
-    script: PathLike,
+    opener: Opener,
     feeder: Grid,
     limits: Limits,
     strategy_on: Callable[[Probe], Strategy],
     theta: Iterable[np.ndarray],
+    most_rounds: int = MOST_ROUNDS,
 ) -> Generator[tuple[np.ndarray, np.ndarray, PowerFlow, float, str, np.ndarray], None, None]:
     """The fields of a `Run`, an instant at a time.
 
     The strategy reads the taps as they stand. If its setpoints make them move, it reads them and answers again.
     """
-    from sigp.formats.opendss.running.plant import open_plant
-
-    if not isinstance(feeder, Circuit):
-        raise InputError("A plant judges a circuit. Train the model with --phases (in Python, phases=True).")
-    settings, last = slice(feeder.solar.stop, feeder.solar.stop + len(feeder.settings)), None
-    with open_plant(script, feeder) as plant:
+    with opener() as plant:
+        live, last = np.isin(feeder.theta_names, plant.live), None
         strategy = strategy_on(lambda row, setpoints: plant.solve(row, setpoints, settle=False)[0])
         for row in theta:
             if last is None:
                 last = plant.solve(row, uncontrolled(feeder, row))[1]
-            for _ in range(_MAX_ROUNDS):
-                read, began = np.r_[row[: settings.start], last[settings], row[settings.stop :]], time.perf_counter()
+            for _ in range(most_rounds):
+                read, began = np.where(live, last, row), time.perf_counter()
                 setpoints, status = strategy(read)
                 seconds, answered = time.perf_counter() - began, np.isfinite(setpoints).all()
                 flow, last = plant.solve(read, setpoints if answered else uncontrolled(feeder, read))
-                if np.array_equal(last[settings], read[settings]):
+                if np.array_equal(last[live], read[live]):
                     break
             harmless = tolerated(limits, plant.solve(read, switched_off(feeder, read), settle=False)[0])
             flow = flow if answered else power_flow(feeder, read, setpoints)
-            yield read, setpoints, flow, seconds, status, harmless
+            yield np.where(live, last, row), setpoints, flow, seconds, status, harmless
 
 
 def stacked(flows: Iterable[PowerFlow]) -> PowerFlow:

@@ -6,10 +6,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sigp.grid.conditions import Conditions, as_theta
+from sigp.grid.conditions import Conditions, as_theta, even_rows
 from sigp.opf.opf import OPF
 
 Result = TypeVar("Result")
+
+_TIMED_SOLVES = 20
 
 
 def timed(function: Callable[[Any], Result], inputs: Iterable[Any]) -> tuple[list[Result], np.ndarray]:
@@ -30,3 +32,8 @@ def time_bare_solver(opf: OPF, conditions: Conditions) -> np.ndarray:
     """
     solves = opf.physics.bare_solves(np.atleast_2d(as_theta(conditions, opf.feeder)))
     return timed(lambda solve: solve(), solves)[1]
+
+
+def some_of(theta: np.ndarray) -> np.ndarray:
+    """Enough instants to time a solver on."""
+    return theta[even_rows(len(theta), _TIMED_SOLVES)]

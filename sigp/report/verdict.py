@@ -44,6 +44,23 @@ def when_late(metrics: dict[str, Any]) -> str:
     )
 
 
+def beside_no_control(metrics: dict[str, Any], name: str) -> str:
+    """What the "controller" or the "curves" change in all; nothing unless the taps answer them."""
+    if name not in metrics["strategies"] or (metrics["regulators"] == "fixed" and not metrics["plant"]):
+        return ""
+    ours, idle = metrics["strategies"][name], metrics["strategies"]["no_control"]
+    imports, losses = (
+        f"{amount(abs(ours[it] - idle[it]))} kWh {'more' if ours[it] > idle[it] else 'less'}"
+        for it in ("import_kwh", "loss_kwh")
+    )
+    moves = "".join(
+        f" {device} move {ours[key]:,} step{'s' * (ours[key] != 1)}, against {idle[key]:,}."
+        for device, key in (("Taps", "tap_moves"), ("Capacitors", "capacitor_moves"))
+        if ours[key] or idle[key]
+    )
+    return f"With the {name}, the feeder imports {imports} than without control, and loses {losses}.{moves}"
+
+
 def _of_curves(metrics: dict[str, Any]) -> Verdict:
     """What is broken with all inverters off is not their fault. Breaking it further is."""
     ours, risk = metrics["strategies"]["curves"], 100 * metrics["curves_risk"]

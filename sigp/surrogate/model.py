@@ -62,6 +62,7 @@ class Model:
     predictor: Predictor  # for sigp's own use
     sensing: Sensing | None = None  # likewise
     renewing: "Renewing | None" = None  # likewise
+    regulators: Regulators = "fixed"
 
     @classmethod
     def fitted(cls, dataset: Dataset, settings: Settings, progress: Progress | None = None) -> "Model":

@@ -21,7 +21,7 @@ def case():
 def test_past_a_size_a_model_learns_from_values_and_serves_as_any_other(case, monkeypatch, tmp_path):
     opf, history, day = case
     monkeypatch.setattr("sigp.surrogate.fitting._LARGEST_JACOBIAN", 100)
-    monkeypatch.setattr("sigp.report.evaluation._MOST_LINEARIZED", 100)
+    monkeypatch.setattr("sigp.report.running._MOST_LINEARIZED", 100)
     monkeypatch.setattr("sigp.phases.physics.differentiate", None)
     with pytest.warns(sigp.SigpWarning, match="values alone"):
         model = sigp.train(opf, history, 12, targets="v_pu:675.1", sensors={"import_kw": 10.0}, workers=ONE)

@@ -13,6 +13,7 @@ from sigp.formats.opendss.running.inverters import Inverters
 from sigp.formats.opendss.running.results import Results
 from sigp.formats.opendss.script.engine import (
     CONTROLS_OFF,
+    CONTROLS_STATIC,
     Engine,
     Part,
     converge,
@@ -39,10 +40,12 @@ class Plant:
         live: The names of the settings that the script's controls move. theta gives the others.
     """
 
-    def __init__(self, dss: Engine, circuit: Circuit, live_controls: bool) -> None:
+    def __init__(self, dss: Engine, circuit: Circuit, live_controls: bool | None) -> None:
         self._dss, self._circuit = dss, circuit
-        if not live_controls:
+        if live_controls is False:
             dss.Solution.ControlMode(CONTROLS_OFF)
+        elif live_controls and dss.Solution.ControlMode() == CONTROLS_OFF:
+            dss.Solution.ControlMode(CONTROLS_STATIC)
         moved = set() if dss.Solution.ControlMode() == CONTROLS_OFF else controlled_names(dss)
         self.live = tuple(name for name in circuit.settings if name in moved)
         adjustables = {it.name: it for it in find_adjustables(dss, every_tap=True)}
@@ -120,7 +123,7 @@ class Plant:
 
 
 @contextmanager
-def open_plant(path: str | PathLike[str], circuit: Circuit, *, live_controls: bool = True) -> Iterator[Plant]:
+def open_plant(path: str | PathLike[str], circuit: Circuit, *, live_controls: bool | None = None) -> Iterator[Plant]:
     """Run a script as the plant of a circuit.
 
     The circuit's inverters that the script lacks are added. The script's other PV systems, its inverter
@@ -129,7 +132,7 @@ def open_plant(path: str | PathLike[str], circuit: Circuit, *, live_controls: bo
     Args:
         path: The circuit's script, or a variant of it with the same names.
         circuit: Gives the order of theta, setpoints and results, the outlets and the current limits.
-        live_controls: Let the script's regulators and capacitor controls act, unless it has ControlMode off.
+        live_controls: Whether its regulators and capacitor controls act. Default: unless it has ControlMode off.
     """
     with run_script(Path(path)) as dss:
         take_over_as(dss, circuit)
