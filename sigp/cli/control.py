@@ -37,7 +37,7 @@ def control(
     broken_limits: BrokenLimits = None,
     gap: Gap = GAP,
     risk: Risk = None,
-    regulators: RegulatorsOption = "fixed",
+    regulators: RegulatorsOption = None,
     max_moves: MaxMoves = None,
     out_of_service: Annotated[
         list[str] | None,
@@ -78,24 +78,17 @@ def control(
 
         given = {"--risk": risk is not None, "--gap": gap != GAP, "--out-of-service": out_of_service, "--learn": learn}
         given |= {"--broken-limits": broken_limits, "--prepare-solver": prepare_solver, "--fill": reading.fill}
-        if idle := [
-            name
-            for name, it in (
-                given
-                | {
-                    "--scheduler": parallel.scheduler,
-                    "--max-moves": max_moves is not None,
-                    "--regulators": regulators != "fixed",
-                }
-            ).items()
-            if it
-        ]:
+        given |= {"--scheduler": parallel.scheduler, "--max-moves": max_moves is not None}
+        if regulators not in (None, problem.regulators):
+            raise InputError(f"{model} renews curves as it was trained to, with --regulators {problem.regulators}.")
+        if idle := [name for name, it in given.items() if it]:
             raise InputError(f"{model} renews curves, at the risk that it was trained for. {idle[0]} does not apply.")
         return renew_curves(problem, table, observing=observing, conditions=conditions, out=out, jobs=parallel.jobs)
     if observing and (learn or reading.fill):
         raise InputError(f"--learn and --fill apply to conditions, and {table.name} has the sensors' readings.")
     if observing and broken_limits:
         raise InputError("--broken-limits needs conditions: readings cannot tell. `sigp evaluate` lists them too.")
+    regulators = regulators or ("fixed" if observing or isinstance(problem, OPF) else problem.regulators)
     if observing and regulators != "fixed":
         raise InputError(f"--regulators {regulators} needs conditions. From sensors, the taps are as they are read.")
     if regulators == "fixed" and not observing:

@@ -19,9 +19,9 @@ from sigp.cli.options import (
     CurvesOption,
     FeederOptions,
     FeederPath,
+    LiveOption,
     Out,
     Reading,
-    RegulatorsOption,
     curves_of,
 )
 from sigp.cli.progress import progress_bars
@@ -182,7 +182,7 @@ def flow(
         str | None, Option(metavar="FILE", help="Default: all available solar, and no reactive power.")
     ] = None,
     curves: CurvesOption = None,
-    regulators: RegulatorsOption = "fixed",
+    regulators: LiveOption = "fixed",
     out: Out = "-",
     broken_limits: BrokenLimits = None,
     band: BandOptions,

@@ -19,10 +19,12 @@ from sigp.cli.options import (
     LimitOptions,
     LiveOption,
     MaxCurtailment,
+    MaxMoves,
     ModelPath,
     Out,
     ProblemOptions,
     ProblemPath,
+    RegulatorsOption,
     Seed,
     SensorsPath,
     Shared,
@@ -31,8 +33,7 @@ from sigp.cli.options import (
     risk_of,
 )
 from sigp.cli.progress import progress_bars
-from sigp.control.decision import GAP, MOST_MOVES, RISK
-from sigp.support.choices import Regulators
+from sigp.control.decision import GAP, RISK
 from sigp.surrogate.settings import BUDGET, FEATURES, Method, Select, Settings, check_budget
 
 
@@ -171,16 +172,8 @@ def evaluate(
     plant: Annotated[
         str | None, Option(metavar="FILE", help="Judge in OpenDSS, on this script and with its regulators live.")
     ] = None,
-    regulators: Annotated[
-        Regulators | None,
-        Option(
-            help="A circuit's taps and capacitors: as given, live, or set by the controller.  [default: a model's, or fixed]"
-        ),
-    ] = None,
-    max_moves: Annotated[
-        int | None,
-        Option(min=0, help=f"With --regulators set: each device's most steps in 24 hours.  [default: {MOST_MOVES}]"),
-    ] = None,
+    regulators: RegulatorsOption = None,
+    max_moves: MaxMoves = None,
     instants: Annotated[
         int | None,
         Option(min=1, help="Judge at most this many evenly spaced rows.  [default: 1500; past 1,000 inverters, 100]"),

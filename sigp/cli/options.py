@@ -50,8 +50,11 @@ CurvesOption = Annotated[
     ),
 ]
 RegulatorsOption = Annotated[
-    Regulators,
-    Option(help="A circuit's taps and capacitors: fixed as given, live under their own controls, or set by sigp."),
+    Regulators | None,
+    Option(
+        help="A circuit's taps and capacitors: fixed as given, live under their own controls, or set by sigp.  "
+        "[default: a model's own, or fixed]"
+    ),
 ]
 MaxMoves = Annotated[
     int | None,

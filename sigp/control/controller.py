@@ -49,6 +49,7 @@ class Controller:
         regulators: On a circuit. "fixed": taps and capacitors are as the conditions have them. "live": its own controls
             move them, and the setpoints foresee that. "set": they are chosen too. With either, only the first instant's
             count, as the start, and `settings` has them after each. A status is for those taps alone.
+            Default: those that a model without sensors was trained with, or else "fixed".
         max_moves: With "set": the most steps of each tap or capacitor in 24 hours. Untimed rows are a minute apart.
         out_of_service: See the attribute.
         prepare_solver: Import and compile the fallback solver now, which takes seconds, and not at the
@@ -67,7 +68,7 @@ class Controller:
         *,
         gap: float = GAP,
         risk: float = RISK,
-        regulators: Regulators = "fixed",
+        regulators: Regulators | None = None,
         max_moves: int | None = None,
         out_of_service: Iterable[str] = (),
         prepare_solver: bool = False,
@@ -82,6 +83,7 @@ class Controller:
             raise InputError("The controller sets inverters only. Pose the OPF with a fixed substation voltage.")
         if isinstance(model, OPF) and model.solver == "cone":
             warn('The controller always takes Newton steps: solver="cone" applies to `OPF.solve` alone.')
+        regulators = regulators or (model.regulators if isinstance(model, Model) and not model.sensing else "fixed")
         check_regulators(model.feeder, regulators, max_moves)
         self._regulators, self._max_moves, self._minutes = regulators, max_moves, 0.0
         self.settings: dict[str, float] = {}

@@ -188,7 +188,7 @@ def evaluate_rows(
         if sensing:
             runs["full_knowledge"], harmless = runs["controller"], runs["controller"].harmless
             for name, it in (("controller", risk), ("no_margins", 0.5)):
-                controller = Controller(problem, gap=gap, risk=it, regulators="fixed")
+                controller = Controller(problem, gap=gap, risk=it)
                 runs[name] = ClosedLoop(controller).run(theta, rows.time, opener, harmless)
     optimum = runs["exact"]
     tolerance = TOLERANCE if plant is None else PLANT_TOLERANCE

@@ -3,8 +3,8 @@
 An excess is in per unit of voltage; an overload of 1 % counts as 0.001. A limit that a scenario breaks with all
 inverters off is moved to where that leaves it, and the allowance. Costs are in shares of the inverters' total rating.
 
-Where a circuit's controls are live, each trial settles them from the scenario's own taps. The gradient holds them still,
-and would claim a saving from lower voltage that they undo. So the cost is then the losses and the curtailment.
+Where a circuit's controls are live, each trial settles them from the scenario's own taps. The gradient holds them
+still, and would claim a saving from lower voltage that they undo. So the cost is then the losses and the curtailment.
 """
 
 from collections.abc import Callable, Iterator
