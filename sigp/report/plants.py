@@ -16,9 +16,10 @@ from sigp.support.storage import PathLike
 
 
 class Plant(Protocol):
-    """As OpenDSS's `Plant`, which documents both."""
+    """As OpenDSS's `Plant`, which documents them."""
 
     live: tuple[str, ...]
+    starts_as_given: bool
 
     def solve(
         self, theta: np.ndarray, setpoints: np.ndarray, *, settle: bool = True
@@ -29,6 +30,8 @@ Opener = Callable[[], AbstractContextManager[Plant]]  # each run needs a plant o
 
 
 class _OwnPlant:
+    starts_as_given = True
+
     def __init__(self, circuit: Grid) -> None:
         from sigp.opf.live import live_flow
 

@@ -85,7 +85,7 @@ def run_strategies(
 
 
 class _Runner:
-    """Each run starts anew. Live controls start where they settle at the first instant without control."""
+    """Each run starts anew, with a controller and a plant of its own."""
 
     def __init__(self, opf: OPF, rows: Rows, study: Study) -> None:
         self._opf, self._feeder, self._rows, self._study, self._now = opf, opf.feeder, rows, study, 0
@@ -154,7 +154,11 @@ class _Runner:
                 name, lambda row: (follow_curves(feeder, row, curves, tables[self._now], check=False)[0], "")
             )
             return run_curves(feeder, run.theta, curves, tables, run.harmless, replace(run, seconds=np.array([])))
-        theta = self._theta if self._plant is None else self._settled(curves, tables)
+        theta = self._theta
+        if self._plant is not None:
+            from sigp.opf.live import LiveSeries
+
+            theta = LiveSeries(feeder).under_curves(theta, curves, tables)
         return run_curves(feeder, theta, curves, tables, self._harmless_at(theta))
 
     def volt_var(self) -> Run:
@@ -175,13 +179,6 @@ class _Runner:
         theta = series.under_setpoints(self._theta, setpoints)
         series.tell()
         return self._impose("no_control", theta, setpoints)
-
-    def _settled(self, curves: Curves, tables: np.ndarray) -> np.ndarray:
-        from sigp.opf.live import LiveSeries
-
-        series, first = LiveSeries(self._feeder), self._theta[0]
-        series.under_setpoints(first, uncontrolled(self._feeder, first))
-        return series.under_curves(self._theta, curves, tables)
 
     def _impose(
         self, name: str, theta: np.ndarray, setpoints: np.ndarray, seconds: Any = (), statuses: Any = ()

@@ -79,7 +79,7 @@ def rounds_on_plant(
         strategy = strategy_on(lambda row, setpoints: plant.solve(row, setpoints, settle=False)[0])
         for row in theta:
             if last is None:
-                last = plant.solve(row, uncontrolled(feeder, row))[1]
+                last = row if plant.starts_as_given else plant.solve(row, uncontrolled(feeder, row))[1]
             for _ in range(most_rounds):
                 read, began = np.where(live, last, row), time.perf_counter()
                 setpoints, status = strategy(read)

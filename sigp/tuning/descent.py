@@ -24,7 +24,7 @@ _STEADY, _SPIKE = 5, 4.0  # after so many steps, a curve's gradient is cut at so
 _TIDY_EVERY = 10
 _LEAST_PRICE = 0.03
 _MOST_RELIEF = 30.0  # 0.001 pu less of what is broken anyway is then worth about the losses of all the reactive power
-_PRICE_GAIN = 0.07
+_PRICE_GAIN, _LOAD_GAIN = 0.07, 0.01
 _FAIR_AIM = 0.9  # of the most curtailment, as its price needs some excess to rise
 _FAIRNESS_GAINS, _MOST_FAIRNESS, _NO_LOSS = (0.6, 0.006), 10.0, 0.002
 
@@ -63,6 +63,7 @@ class Descent:
         price: That of an excess.
         relief: That of what is broken anyway.
         margin: How far inside the limits to aim.
+        load_price: See `Prices`.
     """
 
     ranges: Ranges
@@ -74,19 +75,20 @@ class Descent:
     price: float = 10.0
     relief: float = 3.0
     margin: float = 0.0
+    load_price: float = 0.0
 
     def run(self, trials: Trials, scenarios: Scenarios, schedule: Schedule) -> Iterator[None]:
         """Yields after each step."""
         (steps, rates, roundings, _, _, averaged), last_tried = schedule, np.full(len(scenarios), -1)
         first: Any = 0.0
         second, mean, lost_kw, solar_kw = first, first, 0 * self.unfairness, 0 * self.unfairness
+        rise_kw = np.zeros(2)
         for step, done in enumerate(np.linspace(0, 1, steps)):
             rows, weights = self._choose(scenarios, schedule, last_tried, step)
             rounding = roundings[0] * (roundings[1] / roundings[0]) ** done
             of_curtailment = self._price_curtailment(lost_kw / np.maximum(solar_kw, 1e-12))
-            prices = Prices(
-                self.price * (1 + of_curtailment.mean()), self.relief, self.margin, rounding, of_curtailment
-            )
+            of_excess = self.price * (1 + of_curtailment.mean())
+            prices = Prices(of_excess, self.relief, self.margin, rounding, of_curtailment, self.load_price)
             outcome, gradient = trials.differentiate(self.shares, scenarios, rows, weights, prices)
 
             if step >= _STEADY:  # near the top of an inverter's circle, one scenario can swamp hundreds of steps
@@ -104,6 +106,9 @@ class Descent:
             lost_kw = _blend(lost_kw, weights[0] @ outcome.curtailed_kw, _LOSS_MEMORY, step)
             solar_kw = _blend(solar_kw, weights[0] @ outcome.solar_kw, _LOSS_MEMORY, step)
             self._move_prices(scenarios)
+            if trials.prices_load:
+                rise_kw = _blend(rise_kw, weights[0] @ outcome.rise_kw, _LOSS_MEMORY, step)
+                self._move_load_price(*rise_kw)
             yield
         self.shares = self.ranges.rounded(mean)
 
@@ -156,6 +161,14 @@ class Descent:
         anyway, allowed = np.count_nonzero(scenarios.beyond & (scenarios.worst <= 0)), seen * self.aim
         self.relief = _moved(self.relief, anyway, allowed / 2, _MOST_RELIEF)
         self.price = _moved(self.price, over, allowed - min(anyway, allowed / 2), MOST_PRICE)
+
+    def _move_load_price(self, drawn_kw: float, lost_kw: float) -> None:
+        """Given their rise over no control's. Up only while losses are saved, and loads take over half of that.
+
+        Past that point the regulators may well undo a lower voltage, and leave only its losses.
+        """
+        too_much = np.clip(min(drawn_kw + lost_kw / 2, -lost_kw) / (abs(lost_kw) + 1e-12), -1, 1)
+        self.load_price = float(np.clip(self.load_price + _LOAD_GAIN * too_much, 0, 1))
 
     def _price_curtailment(self, lost: np.ndarray) -> np.ndarray:
         """Its logarithm follows each inverter's excess loss, and slowly that loss's sum: the sum alone would swing.

@@ -4,7 +4,8 @@ An excess is in per unit of voltage; an overload of 1 % counts as 0.001. A limit
 inverters off is moved to where that leaves it, and the allowance. Costs are in shares of the inverters' total rating.
 
 Where a circuit's controls are live, each trial settles them from the scenario's own taps. The gradient holds them
-still, and would claim a saving from lower voltage that they undo. So the cost is then the losses and the curtailment.
+still, and would claim a saving from lower voltage that they undo. So the cost is then the losses and the curtailment,
+and what loads draw has a price of its own, which follows what the trials really show.
 """
 
 from collections.abc import Callable, Iterator
@@ -46,6 +47,7 @@ class Scenarios:
         readings: The inverters', which the next trial starts from.
         worst: The largest excess; infinite if the curves lose the flow, and NaN if there is none without them either.
         beyond: Whether a limit is broken as its owner states it.
+        idle_kw: Where what loads draw is priced: that and the losses without control, shape (S, 2). Otherwise 0.
     """
 
     theta: np.ndarray
@@ -53,6 +55,7 @@ class Scenarios:
     readings: np.ndarray
     worst: np.ndarray
     beyond: np.ndarray
+    idle_kw: np.ndarray
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -62,7 +65,7 @@ class Scenarios:
         return self.anyway[rows].toarray() if np.diff(self.anyway.indptr)[rows].any() else np.zeros((len(rows), 1))
 
     def __add__(self, others: "Scenarios") -> "Scenarios":
-        names = "theta", "readings", "worst", "beyond"
+        names = "theta", "readings", "worst", "beyond", "idle_kw"
         theta, *found = (np.concatenate([getattr(self, it), getattr(others, it)]) for it in names)
         return Scenarios(theta, vstack([self.anyway, others.anyway], "csr"), *found)
 
@@ -76,6 +79,7 @@ class Prices(NamedTuple):
         margin: How far under a limit that starts.
         rounding: Over how much of an excess, either way, the price rises from 0.
         curtailment: A further one on each inverter's.
+        load: With live controls, that of what loads draw, from 0 to 1.
     """
 
     excess: float
@@ -83,16 +87,18 @@ class Prices(NamedTuple):
     margin: float
     rounding: float
     curtailment: np.ndarray
+    load: float = 0.0
 
 
 class Outcome(NamedTuple):
-    """By scenario and inverter; and theta, with the taps that the trial ended at."""
+    """By scenario and inverter; then theta, with the taps that the trial ended at, and the rise from `idle_kw`."""
 
     solar_kw: np.ndarray
     curtailed_kw: np.ndarray
     setpoints: np.ndarray
     hunting: np.ndarray
     theta: np.ndarray
+    rise_kw: np.ndarray
 
 
 class _Flows(NamedTuple):
@@ -122,7 +128,7 @@ class Trials:
         self.feeder, self.limits, self._threads = feeder, limits, ThreadPoolExecutor(joblib.effective_n_jobs(jobs))
         self._model = BatchFlow(feeder, limits, accuracy=_ACCURACY)
         self._idle: list[_Flows] = []
-        self.live, self._by_losses = live, float(live or limits.minimize == "losses")
+        self.live, self.prices_load = live, live and limits.minimize == "import"
         self._rating, self._units = feeder.rating_kva.sum(), units_of(feeder)
         self._chunk = 40 if (size := len(feeder.theta_names)) < 50 else 10 if size < 1000 else 5  # a few ms of work
 
@@ -151,10 +157,15 @@ class Trials:
             excess = self._excess(solved := flow.hold(theta[rows], switched_off(self.feeder, theta[rows])))
             return csr_array(np.where(excess > 0, excess + self._allowance, 0).astype(np.float32)), solved.import_kw
 
-        anyway, import_kw = zip(*self._each(off, np.arange(len(theta)), 8 * self._chunk), strict=True)
+        def idle(flow: _Flows, rows: np.ndarray) -> np.ndarray:
+            return _drawn_and_lost(flow.hold(theta[rows], uncontrolled(self.feeder, theta[rows])))
+
+        rows, size = np.arange(len(theta)), 8 * self._chunk
+        anyway, import_kw = zip(*self._each(off, rows, size), strict=True)
+        idle_kw = np.vstack([*self._each(idle, rows, size)]) if self.prices_load else np.zeros((len(theta), 2))
         worst = np.where(np.isnan(np.concatenate(import_kw)), np.nan, -np.inf)
         readings = np.ones((len(theta), len(self._units)), np.float32)
-        return Scenarios(theta, vstack(anyway, "csr"), readings, worst, np.zeros(len(theta), bool))
+        return Scenarios(theta, vstack(anyway, "csr"), readings, worst, np.zeros(len(theta), bool), idle_kw)
 
     def with_inverters_off(self, theta: np.ndarray) -> np.ndarray:
         """The same instants, at the taps where that leaves them."""
@@ -204,7 +215,8 @@ class Trials:
             outcome, solved, excess, anyway = self._try(flow, shares, scenarios, rows[at], False)
             of_cost, of_excess = weights[:, at, None]
             watched = prices.excess * of_excess * self._pressure(excess - anyway + prices.margin, prices.rounding)
-            by_losses, cost = self._by_losses, of_cost[:, 0] / self._rating
+            by_losses = 1 - prices.load if self.prices_load else float(self.limits.minimize == "losses")
+            cost = of_cost[:, 0] / self._rating
             setpoints = of_cost * np.r_[-prices.curtailment - by_losses, 0 * prices.curtailment] / self._rating
             if (broken := (anyway > 0) & (of_cost > 0)).any():
                 relief = self._pressure(np.where(broken, excess + prices.margin, -np.inf), prices.rounding)
@@ -231,7 +243,8 @@ class Trials:
         scenarios.beyond[rows] = ~(excess.max(axis=1, initial=-1.0) <= 0)
         solar = np.minimum(theta[:, self.feeder.solar], self.feeder.supply.capability.top)
         powers = solar, np.nan_to_num(solar - solved.setpoints[:, :count]), solved.setpoints
-        outcome = Outcome(*powers, solved.flows.hunting, solved.theta)
+        rise_kw = np.nan_to_num(_drawn_and_lost(solved) - scenarios.idle_kw[rows])
+        outcome = Outcome(*powers, solved.flows.hunting, solved.theta, rise_kw)
         return outcome, solved, excess, anyway
 
     def _excess(self, solved: Solved) -> np.ndarray:
@@ -278,3 +291,9 @@ class Trials:
             return result
 
         return self._threads.map(run, range(0, len(rows), size))
+
+
+def _drawn_and_lost(solved: Solved) -> np.ndarray:
+    """What loads draw, less any generators' power, and the losses; shape (S, 2)."""
+    solar_kw = np.split(solved.setpoints, 2, axis=1)[0].sum(axis=1)
+    return np.column_stack([solved.import_kw + solar_kw - solved.loss_kw, solved.loss_kw])

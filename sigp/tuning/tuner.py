@@ -56,7 +56,7 @@ def tune_curves(
         shared: Give every inverter the same curves, in shares of its rating.
         max_curtailment: The most of its solar energy that any one inverter should lose, in percent. Limits come first.
         regulators: With "live", a circuit's own controls answer the curves in every scenario. They undo a lower
-            voltage, so the curves are then tuned for the least losses and curtailment.
+            voltage, so the curves then seek the least losses and curtailment, without raising the import.
         seed: The same one gives the same curves.
         jobs: The number of threads; -1 for all cores. It does not change the result.
         progress: Called with a stage's name, how much of it is done, and its size.

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 import sigp
+from sigp.grid.curves import IS_POWER, STANDARDS
 from sigp.opf.powerflow import uncontrolled
+from sigp.tuning.trials import Trials
 from tests.control.test_regulators import SWITCHED, in_opendss, moves, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::sigp.SigpWarning")
@@ -38,16 +40,30 @@ def test_a_plant_without_controls_takes_each_rows_taps(tmp_path):
     assert plant["tap_moves"] == 5 and plant["import_kwh"] == pytest.approx(own["import_kwh"], abs=0.1)
 
 
-def test_curves_that_foresee_the_regulator_import_less_and_move_it_no_more(tmp_path):
+def test_live_curves_keep_the_import_of_no_control_where_the_least_losses_would_raise_it(tmp_path):
     script, opf, history = problem(tmp_path)
-    circuit, day = opf.feeder, sigp.synthetic_conditions(opf.feeder, seed=2, step_minutes=20)
-    found = {"none": in_opendss(script, circuit, day.to_numpy(), uncontrolled(circuit, day.to_numpy()))}
-    for regulators in ("live", "fixed"):
-        curves = sigp.tune_curves(opf, history, 0.2, regulators=regulators, jobs=1)
-        setpoints = sigp.power_flow(circuit, day, curves=curves, regulators="live").setpoints
-        found[regulators] = in_opendss(script, circuit, day.to_numpy(), setpoints)
-    none, live, fixed = (it[0].sum() for it in found.values())
-    assert live < min(none, fixed) and moves(found["live"][-1]).sum() <= moves(found["none"][-1]).sum()
+    circuit = opf.feeder
+    days = np.vstack([sigp.synthetic_conditions(circuit, seed=it, step_minutes=20) for it in (2, 3, 4)])
+    free_kw, _, _, free = in_opendss(script, circuit, days, uncontrolled(circuit, days))
+    rise = {}
+    for minimize in ("losses", "import"):
+        curves = sigp.tune_curves(sigp.OPF(circuit, minimize=minimize), history, 0.2, regulators="live", jobs=1)
+        setpoints = sigp.power_flow(circuit, days, curves=curves, regulators="live").setpoints
+        import_kw, _, _, settings = in_opendss(script, circuit, days, setpoints)
+        rise[minimize] = import_kw.sum() / free_kw.sum() - 1
+    assert rise["import"] < 0.0015 < rise["losses"] and moves(settings).sum() <= moves(free).sum()
+
+
+def test_a_trial_starts_from_the_scenarios_own_taps_and_ends_where_the_controls_rest(tmp_path):
+    script, opf, day = problem(tmp_path)
+    trials, rows = Trials(opf.feeder, opf.limits, 1, live=True), np.arange(len(day))
+    scenarios, standard = trials.pose(day.to_numpy()), np.array([STANDARDS["ieee1547"]])
+    absorbing = standard - 0.05 * ~IS_POWER * (np.arange(12) < 4)
+    first, other, again = (trials.judge(it, scenarios, rows) for it in (standard, absorbing, standard))
+    assert (first.theta == again.theta).all() and (first.theta != other.theta).any()
+    for theta, setpoints in zip(other.theta[::24], other.setpoints[::24], strict=True):
+        settings = in_opendss(script, opf.feeder, [theta], [setpoints])[-1][0]
+        np.testing.assert_allclose(settings, theta[opf.feeder.setting_entries], atol=1e-9)
 
 
 def test_a_model_remembers_live_regulators(tmp_path, run):

@@ -38,6 +38,7 @@ class Plant:
 
     Attributes:
         live: The names of the settings that the script's controls move. theta gives the others.
+        starts_as_given: Whether the first instant gives those too.
     """
 
     def __init__(self, dss: Engine, circuit: Circuit, live_controls: bool | None) -> None:
@@ -50,6 +51,8 @@ class Plant:
         self.live = tuple(name for name in circuit.settings if name in moved)
         adjustables = {it.name: it for it in find_adjustables(dss, every_tap=True)}
         self._adjustables = {m: adjustables[name] for m, name in enumerate(circuit.settings, circuit.solar.stop)}
+        self.starts_as_given = bool(live_controls)
+        self._to_start = [it for it in self._adjustables.items() if live_controls and it[1].name in self.live]
         self._imposed: dict[int, tuple[float, float]] = {}  # what theta asked for, and what the engine made of it
 
         dss.Solution.Year(0)  # conditions have growth and LoadMult in them already
@@ -91,6 +94,9 @@ class Plant:
             if adjustable.name not in self.live and (m not in self._imposed or self._imposed[m][0] != theta[m]):
                 adjustable.set(theta[m])
                 self._imposed[m] = theta[m], adjustable.get()
+        while self._to_start:
+            m, adjustable = self._to_start.pop()
+            adjustable.set(theta[m])
         if not np.isfinite(injections).all():
             return False
         loads, (load_kw, load_kvar, pv_kw) = self._dss.Loads, split_theta(theta, self._circuit.solar)
@@ -132,7 +138,8 @@ def open_plant(path: str | PathLike[str], circuit: Circuit, *, live_controls: bo
     Args:
         path: The circuit's script, or a variant of it with the same names.
         circuit: Gives the order of theta, setpoints and results, the outlets and the current limits.
-        live_controls: Whether its regulators and capacitor controls act. Default: unless it has ControlMode off.
+        live_controls: Whether its regulators and capacitor controls act, from the first instant's settings.
+            By default they act from the script's own, unless it has ControlMode off.
     """
     with run_script(Path(path)) as dss:
         take_over_as(dss, circuit)
