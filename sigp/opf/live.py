@@ -23,6 +23,7 @@ class LiveSeries:
     """Each block starts where the last one ended, and the first at its own first row's settings."""
 
     def __init__(self, circuit: Grid) -> None:
+        assert isinstance(circuit, Circuit)
         self._circuit, self._live, self._last = circuit, live_flow(circuit), np.zeros(0)
         self._batch: BatchFlow | None = None
         self._hunting: list[np.ndarray] = []
@@ -76,11 +77,6 @@ def live_flow(grid: Grid) -> LiveFlow:
     """Of a grid that `review_regulators` has passed. It does not warn of hunting."""
     assert isinstance(grid, Circuit)
     return LiveFlow(grid, quiet=True)
-
-
-def settled_without_control(grid: Grid, theta: np.ndarray) -> np.ndarray:
-    """The rows in order, with the settings at which the controls leave each."""
-    return live_flow(grid).run(theta, uncontrolled(grid, theta))
 
 
 def live_series(grid: Grid, regulators: Regulators) -> LiveSeries | None:

@@ -90,9 +90,10 @@ def train(
     theta = theta[candidate_rows(len(theta), budget, select, seed)]
     controls = None
     if live:
-        from sigp.opf.live import live_flow, settled_without_control
+        from sigp.opf.live import live_flow
 
-        theta, controls = settled_without_control(opf.feeder, theta), live_flow(opf.feeder)
+        controls = live_flow(opf.feeder)
+        theta = controls.run(theta, uncontrolled(opf.feeder, theta))
 
     def label(rows: np.ndarray) -> Dataset:
         nonlocal solved

@@ -16,7 +16,7 @@ from sigp.loads.scenarios import ConditionsPrior, learn_conditions
 from sigp.opf.batch import Progress, Workers
 from sigp.opf.harm import tolerated_at
 from sigp.opf.opf import OPF
-from sigp.opf.powerflow import power_flow
+from sigp.opf.powerflow import power_flow, uncontrolled
 from sigp.support.choices import Regulators
 from sigp.support.lazy import pd
 from sigp.tuning.design import Design, Goal, design_curves
@@ -114,9 +114,9 @@ def _learn_with_doubts(
         warn(doubt)
     if not trials.live:
         return prior
-    from sigp.opf.live import settled_without_control
+    from sigp.opf.live import live_flow
 
-    return replace(prior, rows=settled_without_control(trials.feeder, prior.rows))
+    return replace(prior, rows=live_flow(trials.feeder).run(prior.rows, uncontrolled(trials.feeder, prior.rows)))
 
 
 def _tune(trials: Trials, draw: Callable[[int], np.ndarray], goal: Goal, progress: Progress | None) -> Design:
