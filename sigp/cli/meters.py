@@ -16,6 +16,14 @@ if TYPE_CHECKING:
 class MeterOptions:
     """What a file of readings may not tell."""
 
+    as_: Annotated[
+        list[str] | None,
+        Option(
+            "--as",
+            metavar="NAME=WHAT",
+            help="Take a heading, a channel's code or #3 as import, export, solar, net or ignore. May be repeated.",
+        ),
+    ] = None
     time_column: Annotated[str | None, Option(metavar="NAME", help="Where several columns hold times.")] = None
     unit: Annotated[str | None, Option(help="Of readings that state none: W, kW, MW, Wh, kWh or MWh.")] = None
     cumulative: Annotated[
@@ -32,7 +40,8 @@ class MeterOptions:
     def options(self, reading: ConditionsOptions, **others: Any) -> "Options":
         from sigp.formats.meters.options import Options
 
-        return Options(**vars(self), fill=reading.fill, dialect=reading.dialect, **others)
+        said: dict[str, Any] = {"as_": dict(it.rpartition("=")[::2] for it in self.as_ or ())}
+        return Options(**vars(self) | said, fill=reading.fill, dialect=reading.dialect, **others)
 
 
 def meters(
@@ -71,7 +80,7 @@ def meters(
     )
     grid = source.read(feeder, reading)
     with (
-        open_meters(readings, grid, map, options, room_in(out)) as (clock, time, names, columns),
+        open_meters(readings, grid, map, options, room_in(out)) as (clock, time, names, columns, _),
         write_results(out, ["time", *names]) as writer,
     ):
         for rows, values in columns.blocks(names):

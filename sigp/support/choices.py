@@ -4,6 +4,7 @@ from typing import Literal
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 Fill = Literal["interpolate", "previous", "zero"]
+Meaning = Literal["import", "export", "solar", "net", "ignore"]
 Objective = Literal["import", "losses"]
 Regulators = Literal["fixed", "live", "set"]
 Solver = Literal["fast", "cone"]

@@ -21,18 +21,19 @@ from sigp.formats.meters.survey import Survey, survey
 from sigp.formats.tables.table import MAX_CELLS_IN_MEMORY, Dialect, RowLimit, TableSource
 from sigp.grid.conditions import extra_names, with_own_settings
 from sigp.grid.grid import Grid
-from sigp.support.choices import DateOrder, Fill, Stamps, Unmetered
+from sigp.support.choices import DateOrder, Fill, Meaning, Stamps, Unmetered
 
 MAX_CELLS = 2 * 10**9
 
 
 class Metered(NamedTuple):
-    """Conditions that wait in a temporary file: the start of each row, and the columns worth writing."""
+    """Conditions in a temporary file: the start of each row, the columns worth writing, and the choices."""
 
     clock: Clock
     time: np.ndarray
     names: list[str]
     columns: Columns
+    choices: list[dict[str, str]]
 
 
 def read_meters(
@@ -41,6 +42,7 @@ def read_meters(
     *,
     map: "MapSource | None" = None,
     column: str | Sequence[str] = (),
+    as_: Mapping[str, Meaning] | None = None,
     time_column: str | None = None,
     unit: str | None = None,
     cumulative: bool | None = None,
@@ -59,7 +61,8 @@ def read_meters(
 ) -> pd.DataFrame:
     """Sum meters' readings into conditions: theta's columns, with the mean power from each time on.
 
-    A gap is NaN. What was found is told as `SigpWarning`s.
+    A gap is NaN. What was found is told as `SigpWarning`s. The result's `attrs["choices"]` lists what each column
+    and channel was taken for: dicts of `file`, `name`, `taken_as` and `why`.
 
     Args:
         readings: Tables in any of the layouts of docs/meters.md, NEM12 files or Green Button XML.
@@ -67,7 +70,8 @@ def read_meters(
         map: A table of `meter`, `bus` (on a circuit, `load`) and optionally `kind`; or a dict from meter to load.
             Without it, meters have the names of their buses or loads.
         column: The columns of readings, where several fit.
-        time_column: The column of times, likewise.
+        as_: By heading, channel's code or number such as "#3": "import", "export", "solar", "net" or "ignore".
+        time_column: The column of times, where several fit.
         unit: Of readings that state none: "W", "kW", "MW", "Wh", "kWh" or "MWh".
         cumulative: Whether energies are running totals. By default their values tell.
         stamps: Whether a reading's time is the "start" of its interval, which is the default, or the "end".
@@ -85,6 +89,7 @@ def read_meters(
     """
     options = Options(
         columns=(column,) if isinstance(column, str) else tuple(column),
+        as_=as_ or {},
         time_column=time_column,
         unit=unit,
         cumulative=cumulative,
@@ -102,7 +107,7 @@ def read_meters(
     sources = [readings] if isinstance(readings, str | PathLike | pd.DataFrame) else list(readings)
     complaint = f"The result has more than {MAX_CELLS_IN_MEMORY:,} numbers. `sigp meters` streams it."
     room = RowLimit(MAX_CELLS_IN_MEMORY // max(len(feeder.theta_names), 1), complaint)
-    with open_meters(sources, feeder, map, options, room) as (clock, time, names, columns):
+    with open_meters(sources, feeder, map, options, room) as (clock, time, names, columns, choices):
         feeder = feeder.with_conditions(extra_names(names, feeder))
         theta = with_own_settings(np.zeros((len(time), feeder.solar.stop)), feeder)
         place = {name: m for m, name in enumerate(feeder.theta_names)}
@@ -111,7 +116,9 @@ def read_meters(
         for load, kw, kvar in zip(*feeder.demand, strict=True):
             if kw and f"load_kvar:{load}" not in columns:
                 theta[:, place[f"load_kvar:{load}"]] = theta[:, place[f"load_kw:{load}"]] * (kvar / kw)
-    return pd.DataFrame(theta, clock.index(time), list(feeder.theta_names))
+    result = pd.DataFrame(theta, clock.index(time), list(feeder.theta_names))
+    result.attrs["choices"] = choices
+    return result
 
 
 @contextmanager
@@ -132,10 +139,11 @@ def open_meters(
         summing = Summing(found, rows, columns, options, findings)
         summing.add(sites, feeder)
         _tell_of_rows(found, rows)
-        summing.tell()
+        names = _complete(columns, feeder, options)
+        summing.tell(names)
         _tell_of_meters(roster, found, sites if map is not None else {})
         findings.tell()
-        yield Metered(found.clock, rows[:-1], _complete(columns, feeder, options), columns)
+        yield Metered(found.clock, rows[:-1], names, columns, found.meanings.table())
 
 
 def _tell_of_rows(found: Survey, rows: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """What a user can say of meter data where the files do not."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from typing import get_args
@@ -8,7 +9,7 @@ from zoneinfo import ZoneInfo
 from sigp.errors import InputError
 from sigp.formats.meters.files.headings import UNITS, find_unit
 from sigp.formats.tables.table import Dialect
-from sigp.support.choices import DateOrder, Fill, Stamps, Unmetered
+from sigp.support.choices import DateOrder, Fill, Meaning, Stamps, Unmetered
 
 _MOST_MINUTES = 366 * 24 * 60
 
@@ -18,6 +19,7 @@ class Options:
     """See `read_meters`. A `shape` needs no unit, and of several columns it takes those of its own kind."""
 
     columns: tuple[str, ...] = ()
+    as_: Mapping[str, Meaning] = field(default_factory=dict)
     time_column: str | None = None
     unit: str | None = None
     cumulative: bool | None = None
@@ -37,6 +39,9 @@ class Options:
         for name, words in (("stamps", Stamps), ("date_order", DateOrder), ("fill", Fill), ("unmetered", Unmetered)):
             if (word := getattr(self, name)) not in (None, *get_args(words)):
                 raise InputError(f'Unknown {name} "{word}"; choose from {", ".join(get_args(words))}.')
+        for name, word in self.as_.items():
+            if not name or word not in get_args(Meaning):
+                raise InputError(f'--as "{name}={word}" needs a name, "=" and one of {", ".join(get_args(Meaning))}.')
         if self.unit is not None and not find_unit(self.unit):
             raise InputError(f'Unknown unit "{self.unit}"; choose from {UNITS}.')
         for minutes in (self.step_minutes, self.reading_minutes):

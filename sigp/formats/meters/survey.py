@@ -12,9 +12,10 @@ import pandas as pd
 
 from sigp.errors import InputError, name_some, warn
 from sigp.formats.meters.cleaning.clocks import Clock
-from sigp.formats.meters.cleaning.registers import look_of
+from sigp.formats.meters.cleaning.registers import REGISTER_KWH, look_of
 from sigp.formats.meters.cleaning.series import Cleaner, Series, split_channels
 from sigp.formats.meters.cleaning.traces import Trace
+from sigp.formats.meters.files.meanings import Meanings
 from sigp.formats.meters.files.records import Spool
 from sigp.formats.meters.files.roster import Roster
 from sigp.formats.meters.files.sources import read_source
@@ -32,13 +33,14 @@ class Survey:
 
     Attributes:
         clock: The result's.
+        meanings: What columns and channels were taken for.
         steps: How many meters have each step, in seconds.
         period: The start of the first reading and the end of the last.
         meters: The numbers of those that have readings.
     """
 
     def __init__(self, file: IO[bytes], cleaner: Cleaner) -> None:
-        self.clock, self._file = cleaner.clock, file
+        self.clock, self.meanings, self._file = cleaner.clock, cleaner.spool.meanings, file
         self.steps: Counter[int] = Counter()
         self.meters: dict[int, list[tuple[Series, int, int]]] = {}
         self._phases: dict[int, Counter[int]] = defaultdict(Counter)
@@ -94,11 +96,15 @@ def survey(sources: Sequence[TableSource], roster: Roster, options: Options, fin
     """Read the files. At least one meter has readings."""
     with tempfile.TemporaryFile() as traces:
         with tempfile.TemporaryFile() as records:
-            spool = Spool(records)
+            spool = Spool(records, Meanings(options.as_))
             for source in sources:
                 read_source(source, roster, options, spool, findings)
+            spool.meanings.tell()
+            if not options.shape:  # a name may be meant for the other shape
+                spool.meanings.check_used()
             clock = Clock.choose(options.time_zone, spool.offsets)
-            found = Survey(traces, Cleaner(spool, roster.names, _find_totals(spool, options), clock, options, findings))
+            totals = _find_totals(spool, options, findings)
+            found = Survey(traces, Cleaner(spool, roster.names, totals, clock, options, findings))
         if not found.meters:
             names = name_some([it if isinstance(it, str) else "the table" for it in map(_name, sources)], 3)
             if roster.strangers and not spool.offsets:
@@ -114,7 +120,7 @@ def _name(source: TableSource) -> str:
     return "the DataFrame" if isinstance(source, pd.DataFrame) else str(source)
 
 
-def _find_totals(spool: Spool, options: Options) -> list[bool]:
+def _find_totals(spool: Spool, options: Options, findings: Findings) -> list[bool]:
     """Whether each channel holds running totals: as the user or its file says, or else as most of its meters look."""
     channels = spool.channels
     totals = [bool(it.cumulative) for it in channels]
@@ -124,13 +130,15 @@ def _find_totals(spool: Spool, options: Options) -> list[bool]:
     if options.cumulative is not None:
         return [options.cumulative and (n in unknown or it) for n, it in enumerate(totals)]
     votes: dict[int, Counter[str]] = {n: Counter() for n in unknown}
-    waiting = set(unknown)
+    waiting, levels = set(unknown), dict.fromkeys(unknown, 0.0)  # of those that stand still
     for records in islice(spool.meters(), None if waiting else 0):
         for number, own in split_channels(records):
             if number in waiting:
                 own = own.take(np.unique(own["time"], return_index=True)[1])  # a repeated hour counts once
                 if (look := look_of(own["value"], np.ptp(own["time"]))) != "flat":
                     votes[number][look] += 1
+                elif len(known := own["value"][~np.isnan(own["value"])]) > 2 and not np.ptp(known):
+                    levels[number] = max(levels[number], known[0])
                 if votes[number].total() >= _ENOUGH_VOTES:
                     waiting.remove(number)
         if not waiting:
@@ -142,6 +150,12 @@ def _find_totals(spool: Spool, options: Options) -> list[bool]:
         by_name[channels[n].name] += votes[n]
     for n in unknown:  # a register that stands still, such as export in winter, goes with its neighbours
         cast = votes[n] or by_file[channels[n].source] or by_name[channels[n].name]
+        if levels[n] and channels[n].energy and not votes[n] and cast["intervals"] >= cast.total() / 2:
+            if levels[n] >= REGISTER_KWH:
+                cast = Counter(doubtful=1)
+            else:
+                advice = "Each is read as the energy of its interval. For a running total, pass --cumulative."
+                findings.add("Energies that never change", f'{channels[n].source}, "{channels[n].name}"', 1, advice)
         if cast["doubtful"] > cast["totals"] + cast["intervals"] and not by_file[channels[n].source]["totals"]:
             raise InputError(
                 f'{channels[n].source}: "{channels[n].name}" may be a running total, or the energy '

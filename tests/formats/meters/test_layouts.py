@@ -181,8 +181,9 @@ def test_other_meters_rows_are_left_out(read, heading):
 
 def test_what_may_change_the_meaning_of_readings_is_told(read):
     read(series("kWh,Multiplier,Direction", ["1,40,X", "2,40,X"]))
-    assert '"Multiplier" is not applied' in read.told
-    assert '"X" is no direction' in read.told
+    assert "a multiplier is not applied" in read.told
+    assert 'may matter: "Multiplier"' in read.told
+    assert '"X" name no direction' in read.told
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sigp.SigpWarning")
     ("text", "options", "message"),
     [
         (series("value", [1, 2]), {}, '0.csv, column "value": no unit is stated. Pass --unit'),
-        (series("kW,kWh", ["1,2"] * 2), {}, 'columns "kW", "kWh" all fit as readings. Pass --column'),
+        (series("kW,kWh", ["1,2"] * 2), {}, '0.csv: "kW", "kWh" all fit as readings'),
         (series("Import T1 kWh,Import total kWh", ["1,2"] * 2), {}, "all fit"),
         (series("kW", [1, 2]), {"column": "kWh"}, '--column "kWh" names no column of "time", "kW"'),
         (series("kW", [1, "x"]), {}, '0.csv, row 3, column "kW": "x" is not a number'),

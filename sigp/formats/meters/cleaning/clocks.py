@@ -1,9 +1,9 @@
 """Time zones: from a meter's clock to UTC, and from UTC to the times of the result."""
 
 from dataclasses import dataclass
-from datetime import timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,15 @@ class Clock:
 
     def label(self, time: int) -> str:
         return self.labels(np.array([time]))[0]
+
+    def may_change(self, shown: np.ndarray) -> bool:
+        """Whether, for want of a zone, one zone's clock changes could explain what is odd at all of these times."""
+        times = [datetime(1970, 1, 1) + timedelta(seconds=it) for it in np.unique(shown)[:200].tolist()]
+        margin = timedelta(minutes=61)
+        return self.zone is None and any(
+            all(zone.utcoffset(it - margin) != zone.utcoffset(it + margin) for it in times)
+            for zone in map(ZoneInfo, available_timezones())
+        )
 
     def to_utc(self, shown: np.ndarray, *, ends: bool) -> tuple[np.ndarray, np.ndarray]:
         """One series' times, in the file's order; and which of them the clock never showed.

@@ -8,6 +8,7 @@ from sigp.formats.tables.stamps import DAY
 
 Look = Literal["totals", "intervals", "doubtful", "flat"]
 
+REGISTER_KWH = 10  # an energy of this size that never changes is too likely a register to be guessed
 _PLAUSIBLE = 3  # times the highest rate elsewhere
 
 
@@ -24,7 +25,8 @@ def look_of(values: np.ndarray, seconds: float) -> Look:
         return "doubtful" if size >= 2000 else "intervals"  # as a meter that also runs backwards
     if size >= 200 or (len(rises) >= 100 and seconds >= DAY and not resets.any()):
         return "totals"
-    return "doubtful" if size >= 30 or len(rises) >= 8 else "intervals"
+    idle = values[0] > 0 and change.min() == 0 == np.median(change) and (size >= 10 or len(values) >= 24)
+    return "doubtful" if size >= 30 or len(rises) >= 8 or idle else "intervals"
 
 
 def stray_readings(totals: np.ndarray) -> np.ndarray:

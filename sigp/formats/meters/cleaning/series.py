@@ -11,6 +11,8 @@ from sigp.errors import InputError, name_some
 from sigp.formats.meters.cleaning.clocks import Clock
 from sigp.formats.meters.cleaning.registers import differences, stray_readings
 from sigp.formats.meters.cleaning.traces import HOUR, Trace, add_turns
+from sigp.formats.meters.files.headings import find_flow
+from sigp.formats.meters.files.meanings import ask
 from sigp.formats.meters.files.records import Flow, Spool
 from sigp.formats.meters.findings import Findings, minutes
 from sigp.formats.meters.options import Options
@@ -22,6 +24,8 @@ NEGATIVE_LOAD = "Negative load", "A shape of net power makes every bus export; t
 _JITTER = 15  # seconds
 _LATE = 1.5  # steps; a reading that comes later follows a gap
 _STEADY = 6  # equal steps in a row are the meter's step there, and no gaps
+
+_Numbered = tuple[int, np.ndarray]  # a channel's number, and its records
 
 
 class Series(NamedTuple):
@@ -42,7 +46,7 @@ def find_spikes(kw: np.ndarray) -> np.ndarray:
     return abs(kw) > SPIKE * np.partition(sizes, rank)[rank]
 
 
-def split_channels(records: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+def split_channels(records: np.ndarray) -> Iterator[_Numbered]:
     """Each channel's number and records."""
     numbers = np.unique(records["channel"]).tolist()
     return ((n, records if len(numbers) == 1 else records.compress(records["channel"] == n)) for n in numbers)
@@ -69,6 +73,9 @@ class Cleaner:
             drawn, net = by_flow.get(("import", reactive)), by_flow.get(("net", reactive))
             if drawn and net and (("export", reactive) not in by_flow or not _overlap(drawn, net)):
                 drawn += by_flow.pop(("net", reactive))
+            drawn, fed = by_flow.get(("import", reactive)), by_flow.get(("export", reactive))
+            if drawn and fed:
+                drawn[:], fed[:] = self._with_zeros(drawn, fed), self._with_zeros(fed, drawn)
         found = []
         for (flow, reactive), channels in by_flow.items():
             turns, streams = [], []
@@ -91,6 +98,34 @@ class Cleaner:
             self.findings.add("Net channels beside import and export, left out", f'"{self.names[records["meter"][0]]}"')
         return [it for it in found if it.flow != "net" or it.reactive not in both]
 
+    def _with_zeros(self, own: list[_Numbered], other: list[_Numbered]) -> list[_Numbered]:
+        """A direction that has no row while the other has one is zero. So is an empty cell, if the two take turns."""
+        channels = [self.spool.channels[n] for n, _ in own + other]
+        if any(self.totals[n] for n, _ in own + other) or len({it.ends for it in channels}) > 1:
+            return own
+        mine, theirs = (np.concatenate([records for _, records in it]) for it in (own, other))
+        known, theirs = mine[~np.isnan(mine["value"])], theirs[~np.isnan(theirs["value"])]
+        if not len(known) or not len(theirs) or np.array_equal(known["time"], theirs["time"]):
+            return own
+        theirs = theirs[np.unique(theirs["time"], return_index=True)[1]]
+        shared = np.isin(theirs["time"], known["time"]).any()
+        times = np.unique((mine if shared or channels[0].cumulative is not None else known)["time"])
+        steps = [_usual(np.diff(it)) if len(it) > 1 else HOUR for it in (times, theirs["time"])]
+        if shared and steps[0] > steps[1] and 2 * (np.diff(times) == steps[0]).sum() >= len(times):
+            return own  # it is only coarser
+        slack = min(*steps, 120) // 2  # two loggers may be seconds apart
+        zeros = theirs[times.searchsorted(theirs["time"] - slack) == times.searchsorted(theirs["time"] + slack + 1)]
+        if not len(zeros):
+            return own
+        what = f"Times without a row of {channels[0].flow}, taken as 0 since the other direction has one"
+        self._report(what, zeros, np.full(len(zeros), shared))
+        zeros["value"] = 0
+        last = {self.spool.channels[n].part: n for n, _ in own}
+        for k, (number, records) in enumerate(own := own.copy()):
+            zeros["channel"], records = number, records[~np.isin(records["time"], zeros["time"])]
+            own[k] = number, np.concatenate([records, zeros]) if number in last.values() else records
+        return own
+
     def _side_by_side(self, streams: list[tuple[np.void, int, Trace]]) -> Iterator[tuple[int, Trace]]:
         """A NEM12 day comes with all its streams, so one that starts later or ends sooner than the rest has no gap."""
         for record, step, trace in streams:
@@ -101,7 +136,7 @@ class Cleaner:
                 )
             yield step, longer
 
-    def _parts(self, channels: list[tuple[int, np.ndarray]]) -> list[list[np.ndarray]]:
+    def _parts(self, channels: list[_Numbered]) -> list[list[np.ndarray]]:
         """The records of one flow, grouped into series that add up."""
         groups = defaultdict(list)
         for number, records in channels:
@@ -112,9 +147,29 @@ class Cleaner:
         if len({(self.totals[it["channel"]], not own.part) for it, own in zip(firsts, named, strict=True)}) > 1:
             raise InputError(
                 f"{self._place(firsts[0])} and {self._place(firsts[-1])} may count the same energy twice: as a sum "
-                f"and its parts, or as totals and intervals. Read one, as with {self.options.column_option} NAME."
+                f"and its parts, or as totals and intervals. {self._ask(firsts)}"
             )
         return list(groups.values())
+
+    def _ask(self, records: Sequence[np.void]) -> str:
+        """About the channels of these records."""
+        channels = [self.spool.channels[it["channel"]] for it in records]
+        apart = len({it.source for it in channels}) > 1
+        return ask((f"{it.source}:" * apart + it.key, it.flow) for it in channels)
+
+    def _explain(self, pair: np.ndarray, times: np.ndarray) -> str:
+        """Why two records may claim the same time, as happens at all of `times`."""
+        one, other = (self.spool.channels[n] for n in pair["channel"])
+        if one.source != other.source:
+            return f"The files overlap and disagree. Cut the overlap from one of them, or: {self._ask(list(pair))}"
+        if one.key == other.key and self.clock.may_change(times):
+            return "Some clocks change at that time. If these do, pass --time-zone NAME."
+        if (find := self.spool.codes_between.get(one.source)) and (codes := find(pair["row"].tolist())):
+            example = ask((it, find_flow(it) or one.flow) for it in codes)
+            return f"The rows are marked {name_some(codes, 30)}. {example}"
+        if one.key != other.key:
+            return self._ask(list(pair))
+        return "Nothing in the rows sets them apart. Remove one, or add a column that names the meter or the channel."
 
     def _place(self, record: np.void) -> str:
         channel = self.spool.channels[record["channel"]]
@@ -150,14 +205,10 @@ class Cleaner:
         replaced |= in_one_file & self.spool.channels[records["channel"][0]].revised
         if (clash := differs & ~replaced).any():
             one, other = records[clash.argmax() :][:2]
-            hint = "" if self.clock.zone else " If the clocks went back, pass --time-zone NAME."
-            if len({self.spool.channels[it["channel"]].source for it in (one, other)}) > 1:
-                hint = " The files overlap and disagree. Cut the overlap from one of them."
-            elif len(names := {self.spool.channels[it["channel"]].name for it in (one, other)}) > 1:
-                hint = f" The channels {name_some(sorted(names))} are not named as import and export, or as tariffs."
+            hint = self._explain(records[clash.argmax() :][:2], records["time"][1:][clash])
             raise InputError(
                 f"{self._place(other)}: a second, different reading for {self.clock.label(one['time'])}; the first "
-                f"is in {self.spool.channels[one['channel']].source}, row {one['row']}.{hint}"
+                f"is in {self.spool.channels[one['channel']].source}, row {one['row']}. {hint}"
             )
         self._report("Readings that replace earlier ones", records[1:], differs)
         self._report("Repeated readings, counted once", records[1:], again & ~differs & ~np.isnan(value[:-1]))
@@ -214,8 +265,8 @@ class Cleaner:
             seconds = np.where(changed & (records["offset"] == NO_OFFSET) & (apart > 0), apart, seconds)
         if (overlap := (start + seconds)[:-1] > start[1:]).any():
             one, other = records[overlap.argmax() :][:2]
-            hint = "" if self.clock.zone else " If the clocks changed, pass --time-zone NAME."
-            raise InputError(f"{self._place(other)}: its interval overlaps that of {self._place(one)}.{hint}")
+            hint = self._explain(records[overlap.argmax() :][:2], start[1:][overlap])
+            raise InputError(f"{self._place(other)}: its interval overlaps that of {self._place(one)}. {hint}")
         return start, start + seconds, records["value"] * np.where(energy, HOUR / seconds, 1.0)
 
     def _lengths(self, records: np.ndarray, apart: np.ndarray) -> np.ndarray:
@@ -245,7 +296,7 @@ def _without_superseded(records: np.ndarray) -> np.ndarray:
     return records[(revision >= revision[covering]) | (revision == 0)]
 
 
-def _overlap(*groups: list[tuple[int, np.ndarray]]) -> bool:
+def _overlap(*groups: list[_Numbered]) -> bool:
     """Whether the periods of these groups of channels do."""
     times = [np.concatenate([records["time"] for _, records in group]) for group in groups]
     return all(map(len, times)) and max(it.min() for it in times) < min(it.max() for it in times)

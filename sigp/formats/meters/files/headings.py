@@ -131,8 +131,16 @@ def names_use(heading: str) -> bool:
     return bool(_USE.search(words(heading))) and find_flow(heading) == "import" and "grid" not in words(heading)
 
 
-def names_extreme(heading: str) -> bool:
-    return bool(re.search(r"\b(max|min)(imum)?\b(?<!\d min)", words(heading)))
+def names_limit(heading: str) -> bool:
+    """Whether it is a rating, a contract or an extreme."""
+    limits = r"(max|min)(imum)?(?<!\d min)|peak (demand|power)|subscribed|contract\w*|rat(ed|ing)|capacity|limit"
+    return bool(re.search(rf"\b({limits})\b", words(heading)))
+
+
+def names_aside(heading: str) -> bool:
+    """Whether it can be left out without a warning, if it has no unit of power or energy."""
+    asides = r"quality|status|estimat\w+|flag|notes?|remarks?|comments?|temp\w*|volt\w*|factor|account|id|weekday"
+    return bool(re.search(rf"\b({asides})\b", words(heading)))
 
 
 def names_multiplier(heading: str) -> bool:

@@ -2,12 +2,14 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sigp.errors import InputError, name_some, note, warn
+from sigp.errors import InputError, name_some
 from sigp.formats.meters.files import headings
+from sigp.formats.meters.files.meanings import GIVEN, Meanings
+from sigp.formats.meters.files.quantities import choose_readings, why_left_out
 from sigp.formats.meters.files.sheet import Sheet, is_number
 from sigp.formats.meters.options import Options
 from sigp.formats.tables.stamps import DAY, read_range, read_stamp
@@ -26,6 +28,7 @@ class Values(NamedTuple):
         meter: The meter that its heading names, if any.
         after: With a day in each row, the seconds from midnight to this column's time.
         seconds: The length of its intervals, if its heading gives that.
+        key: Its name for `--as`, unless it is one of many alike, which go by `name`.
     """
 
     column: int
@@ -33,6 +36,7 @@ class Values(NamedTuple):
     meter: str = ""
     after: int = 0
     seconds: int = 0
+    key: str = ""
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,8 @@ class Layout:
         meter: The one that names the meter, if any.
         labels: Those that say what a row measures, by role: "channel", "tariff" or "unit".
         values: The readings.
+        others: Those that may hold the codes of channels.
+        left: Those that have no use, with the reason if it lies in other columns.
     """
 
     times: dict[str, int]
@@ -54,15 +60,19 @@ class Layout:
     meter: list[int]
     labels: list[tuple[str, int]]
     values: list[Values]
+    others: list[int]
+    left: dict[int, str]
 
 
-def find_layout(sheet: Sheet, is_meter: Callable[[str], bool], options: Options) -> Layout:
+def find_layout(sheet: Sheet, is_meter: Callable[[str], bool], options: Options, meanings: Meanings) -> Layout:
     """Where several columns fit, the error lists them."""
     if not sheet.sample:
         raise InputError(f"{sheet.name}: there are no rows under the header.")
     roles = [headings.find_role(it) for it in sheet.header]
     across, ends = _times_of_day(sheet, is_meter)
-    free = sorted(set(range(len(roles))) - {it.column for it in across})
+    said = {n: it for n in range(len(roles)) if (it := meanings.find(sheet.name, *names_of(sheet, n)))}
+    given = [n for n, it in said.items() if meanings.said[it] != "ignore"]
+    free = sorted(set(range(len(roles))) - {it.column for it in across} - set(said))
     times, until = _time_columns(sheet, free, roles, options) if len(roles) > 1 else ({}, {})
     if "date" in until and "date" not in times:
         times, until, ends = (until if "clock" in until else times | until), {}, True
@@ -70,28 +80,45 @@ def find_layout(sheet: Sheet, is_meter: Callable[[str], bool], options: Options)
         times, until, ends = times | until, {}, True
     free = [n for n in free if n not in (*times.values(), *until.values()) and roles[n] not in _CALENDAR]
     named = [n for n in free if roles[n] == "meter"]
-    texts = [n for n in free if not roles[n] and not any(is_number(row[n]) for row in sheet.sample)]
+    texts = [n for n in free if not roles[n] and not sheet.has_numbers(n)]
     meter = ([n for n in named + texts if any(is_meter(row[n]) for row in sheet.sample)] or named)[:1]
     unknown = [n for n in free if not roles[n] and not _names_reading(sheet.header[n])]
     if not meter and len(free) > 1:
         meter = [n for n in unknown if all(is_meter(row[n]) for row in sheet.sample)][:1]
     for n in texts:
-        if all(headings.find_flow(row[n]) for row in sheet.sample):
+        if all(headings.find_flow(row[n]) for row in sheet.sample) or any(map(headings.is_direction, sheet.codes(n))):
             roles[n] = "channel"
     labels = [(role, n) for n in free if (role := roles[n]) in ("channel", "tariff", "unit") and n not in meter]
     free = [n for n in free if not roles[n] and n not in meter]
-    values = across or (not meter and _by_meter(sheet, free, is_meter, options)) or _quantities(sheet, free, options)
-    _warn_of_multipliers(sheet, free)
+    left: dict[int, str] = {}
+    if across:
+        values = [it._replace(key=sheet.key(it.column)) if it.column in said else it for it in across]
+    elif said and not given and not any(map(sheet.has_numbers, free)):
+        values = []
+    elif meter or options.columns or not (values := _by_meter(sheet, free, given, is_meter)):
+        left = _picked(sheet, free, options) if options.columns else choose_readings(sheet, free, given, options.shape)
+        chosen = sorted({*given, *(n for n, why in left.items() if not why)})
+        values = [Values(n, sheet.legend(n), key=sheet.key(n)) for n in chosen]
+    for n in sorted(said.keys() - given):
+        meanings.leave(sheet.name, sheet.key(n), GIVEN)
     ends = ends or ("hour" in times and headings.names_end(sheet.header[times["hour"]]))
-    return Layout(times, until, ends, meter, labels, values)
+    rest = sorted(set(free) - {it.column for it in values})
+    others = [n for _, n in labels] + [n for n in rest if n in texts or not _names_reading(sheet.header[n])]
+    return Layout(times, until, ends, meter, labels, values, others, {n: left.get(n, "") for n in rest})
 
 
-def _warn_of_multipliers(sheet: Sheet, free: list[int]) -> None:
-    """Some exports have applied theirs, and some have not."""
-    for n in free:
-        name = sheet.header[n]
-        if headings.names_multiplier(name) and not all(re.fullmatch(r"(1([.,]0*)?)?", row[n]) for row in sheet.sample):
-            warn(f'{sheet.name}: the column "{name}" is not applied. Check the energy against a bill.')
+def names_of(sheet: Sheet, column: int) -> tuple[str, ...]:
+    """All that `--as` may call it."""
+    return f"#{column + 1}", sheet.header[column], headings.without_unit(sheet.header[column])
+
+
+def report_left_out(sheet: Sheet, layout: Layout, options: Options, meanings: Meanings) -> None:
+    """Every column that has numbers, a reading's heading, or codes."""
+    for n, reason in layout.left.items():
+        why, plain = why_left_out(sheet, n)
+        plain = plain or (bool(options.columns or options.shape) and not headings.names_multiplier(sheet.header[n]))
+        if sheet.has_numbers(n) or (not plain and (sheet.codes(n) or _names_reading(sheet.header[n]))):
+            meanings.leave(sheet.name, sheet.key(n), reason or why, None if plain else sheet.key(n))
 
 
 def _names_reading(heading: str) -> bool:
@@ -146,7 +173,8 @@ def _time_columns(
     for (end, role), columns in found.items():
         cells_differ = len({tuple(row[n] for row in sheet.sample) for n in columns}) > 1
         if cells_differ and chosen not in columns:
-            raise _several(sheet, columns, "hold times", "--time-column NAME")
+            names = name_some([sheet.header[n] for n in columns], 20)
+            raise InputError(f"{sheet.name}: the columns {names} all hold times. Pass --time-column NAME.")
         sides[end][role] = chosen if chosen is not None and chosen in columns else columns[0]
     parts = {str(roles[n]): n for n in free if roles[n] in _CALENDAR and n not in sides[0].values()}
     if "date" not in sides[0] | sides[1] and {"month", "day"} <= set(parts):
@@ -166,15 +194,16 @@ class NoTimesError(InputError):
     """A table's rows cannot be placed in time."""
 
 
-def _by_meter(sheet: Sheet, free: list[int], is_meter: Callable[[str], bool], options: Options) -> list[Values]:
+def _by_meter(sheet: Sheet, free: list[int], given: list[int], is_meter: Callable[[str], bool]) -> list[Values]:
     """The columns of a table with a column for each meter."""
-    names = {n: _meter_in(sheet.header[n], is_meter) for n in free}
-    if options.columns or not any(map(is_meter, names.values())):
+    names = {n: _meter_in(sheet.header[n], is_meter) for n in sorted(free + given)}
+    if not any(map(is_meter, names.values())):
         return []
-    names = {
-        n: it for n, it in names.items() if it and (is_meter(it) or any(is_number(row[n]) for row in sheet.sample))
-    }
-    return [Values(n, sheet.header[n].replace(name, "", 1).strip(), name) for n, name in names.items()]
+    names = {n: it for n, it in names.items() if it and (is_meter(it) or sheet.has_numbers(n))}
+    counts = Counter(names.values())
+    found = [Values(n, sheet.header[n].replace(name, "", 1).strip(), name) for n, name in names.items()]
+    twins = {it.column for it in found if counts[it.meter] > 1 and sheet.key(it.column).startswith("#")}
+    return [it._replace(key=sheet.key(it.column)) if it.column in twins or it.column in given else it for it in found]
 
 
 def _meter_in(heading: str, is_meter: Callable[[str], bool]) -> str:
@@ -184,72 +213,12 @@ def _meter_in(heading: str, is_meter: Callable[[str], bool]) -> str:
     return next(filter(is_meter, (heading, bare, *(bare[:n] for n in cuts))), bare)
 
 
-def _quantities(sheet: Sheet, free: list[int], options: Options) -> list[Values]:
-    """One column, or several that are different directions or tariffs."""
-    names = {n: _with_legend(sheet, n) for n in range(len(sheet.header))}
-    if options.columns:
-        folded = {headings.words(it) for it in sheet.header}
-        present = [it for it in options.columns if headings.words(it) in folded] or options.columns[:1]
-        return [Values(n, names[n]) for n in sorted({_named(sheet, it, options.column_option) for it in present})]
-    numeric = [n for n in free if any(is_number(row[n]) for row in sheet.sample)]
-    numeric = [n for n in numeric if sheet.header[n] and not sheet.header[n].startswith("Unnamed:")] or numeric
-    units = {n: unit for n in free if (unit := headings.find_unit(names[n]))}
-    reactive = [n for n, unit in units.items() if unit.reactive]
-    fitting = [n for n in units if n not in reactive] or [n for n in numeric if headings.names_value(names[n])]
-    fitting = [n for n in fitting or numeric if n not in reactive and not headings.is_other_quantity(names[n])]
-    if options.shape:
-        wanted = ("solar",) if options.shape == "solar" else ("import", "export", "net")
-        fitting, reactive = [n for n in fitting if headings.find_flow(names[n]) in wanted] or fitting, []
-    if not fitting:
-        raise InputError(f"{sheet.name}: no column holds power or energy. Pick one with {options.column_option} NAME.")
-    fitting = _without_derived({n: names[n] for n in fitting})
-    if _use_is_unclear([names[n] for n in fitting]):
-        raise InputError(
-            f"{sheet.name}: of {name_some([names[n] for n in fitting])}, the consumption may or may not include the "
-            "solar that is used on site. If it does, pass --column for it and the solar; if not, for the export too."
-        )
-    if not _add_up([names[n] for n in fitting]):
-        raise _several(sheet, fitting, "fit as readings", f"{options.column_option} NAME, once for each that counts")
-    if not _add_up([names[n] for n in reactive]):
-        note(f"{sheet.name}: {name_some([names[n] for n in reactive])} are left out. Pick among them with --column.")
-        reactive = []
-    return [Values(n, names[n]) for n in fitting + reactive]
-
-
-def _without_derived(names: dict[int, str]) -> list[int]:
-    """Beside both directions' own columns, peaks, the net and the use on site tell nothing more."""
-    flows = {n: headings.find_flow(it) for n, it in names.items()}
-    if "import" not in flows.values() or not {"export", "solar"} & set(flows.values()):
-        return list(names)
-    derived = {n for n, it in names.items() if flows[n] == "net" or headings.names_extreme(it)}
-    drawn = [it for n, it in names.items() if flows[n] == "import" and not headings.names_use(it)]
-    if drawn and {"export", "solar"} <= set(flows.values()):
-        derived |= {n for n, it in names.items() if headings.names_use(it)}
-    return [n for n in names if n not in derived]
-
-
-def _use_is_unclear(names: Sequence[str]) -> bool:
-    """Meters call their import consumption, and inverters all that the site uses."""
-    return {"export", "solar"} <= set(map(headings.find_flow, names)) and any(map(headings.names_use, names))
-
-
-def _add_up(names: Sequence[str]) -> bool:
-    """Whether no two of these columns measure the same thing."""
-    flows = [headings.find_flow(it) for it in names]
-    counts = Counter(flows)
-    if None in flows and len(counts) > 1:
-        return False
-    alike = [name for name, flow in zip(names, flows, strict=True) if counts[flow] > 1]
-    return all(map(headings.names_tariff, alike)) and len(set(map(headings.without_unit, alike))) == len(alike)
-
-
-def _with_legend(sheet: Sheet, column: int) -> str:
-    """The heading, or the footnote that gives its unit, such as "P: PV system power (W)"."""
-    heading = sheet.header[column]
-    if not heading or headings.find_unit(heading):
-        return heading
-    notes = (it for it in sheet.remarks if re.match(rf"(?i){re.escape(heading)} ?:", it) and headings.find_unit(it))
-    return next(notes, heading).rstrip(",;\t")
+def _picked(sheet: Sheet, free: list[int], options: Options) -> dict[int, str]:
+    """As `choose_readings`, by `--column`."""
+    folded = {headings.words(it) for it in sheet.header}
+    present = [it for it in options.columns if headings.words(it) in folded] or options.columns[:1]
+    picked = {_named(sheet, it, options.column_option): "" for it in present}
+    return dict.fromkeys(free, f"not named by {options.column_option}") | picked
 
 
 def _named(sheet: Sheet, name: str, option: str) -> int:
@@ -259,8 +228,3 @@ def _named(sheet: Sheet, name: str, option: str) -> int:
         count = "several columns" if found else "no column"
         raise InputError(f'{sheet.name}: {option} "{name}" names {count} of {name_some(sheet.header, 20)}.')
     return found[0]
-
-
-def _several(sheet: Sheet, columns: list[int], what: str, option: str) -> InputError:
-    names = name_some([sheet.header[n] for n in columns], 20)
-    return InputError(f"{sheet.name}: the columns {names} all {what}. Pass {option}.")

@@ -47,14 +47,15 @@ def read_nem12(path: File, roster: Roster, options: Options, spool: Spool, findi
             suffix, unit, count = cells[4].upper(), find_unit(cells[7]), 1440 // int(cells[8])
             meter, channel = roster.number(cells[1]), -1
             offset = _WESTERN_OFFSET if _WESTERN_NMI.match(cells[1]) else _MARKET_OFFSET
-            if unit and (flow := _FLOWS.get(suffix[:1])) and unit.reactive == (suffix[0] in "QK"):
+            flow = _FLOWS.get(suffix[:1]) if unit and unit.reactive == suffix.startswith(("Q", "K")) else None
+            if unit and (flow or spool.meanings.find(str(path), suffix)):
                 stream = Channel(
-                    str(path), suffix, flow, unit.energy, unit.reactive, suffix, cumulative=False, revised=True
+                    str(path), suffix, flow or "net", unit.energy, unit.reactive, suffix, cumulative=False, revised=True
                 )
                 channel, factor = spool.number(stream), unit.factor
             else:
-                what = "NEM12 streams other than active E, B and N and reactive Q and K, left out"
-                findings.add(what, f'{place}, "{suffix}" in {cells[7]}')
+                doubt = suffix if unit else None
+                spool.meanings.leave(str(path), suffix, f"not active E, B or N, nor reactive Q or K ({cells[7]})", doubt)
         elif not count:
             raise InputError(f"{place}: a 300 record stands before any 200 record.")
         elif meter >= 0 and channel >= 0:

@@ -1,12 +1,14 @@
 """Readings in one form, whatever file they came from, and the temporary file in which they wait."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import IO, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from sigp.formats.meters.files.meanings import GIVEN, Meanings
 
 Flow = Literal["import", "export", "net", "solar"]
 
@@ -40,6 +42,7 @@ class Channel:
         cumulative: Whether values are running totals, if the file says so.
         ends: Whether times are the ends of intervals.
         revised: Whether a later row of its file replaces one of the same time and revision.
+        key: Its name for `--as`. Without one, the spool applies `--as` to `name`.
     """
 
     source: str
@@ -52,6 +55,12 @@ class Channel:
     cumulative: bool | None = None
     ends: bool = False
     revised: bool = False
+    key: str = ""
+
+    @property
+    def meaning(self) -> str:
+        """For the table of choices."""
+        return self.flow + ", reactive" * self.reactive
 
 
 class Spool:
@@ -63,9 +72,13 @@ class Spool:
         channels: By their number in the records.
         offsets: All that were seen.
         finest: By file, the shortest time between two of its stamps.
+        codes_between: By table, finds the codes of the channels that some rows belong to.
+        meanings: What columns and channels are taken for.
     """
 
-    def __init__(self, file: IO[bytes]) -> None:
+    def __init__(self, file: IO[bytes], meanings: Meanings) -> None:
+        self.meanings = meanings
+        self.codes_between: dict[str, Callable[[Sequence[int]], list[str]]] = {}
         self.channels: list[Channel] = []
         self.offsets: dict[int, str] = {}
         self.finest: dict[str, int] = {}
@@ -75,7 +88,15 @@ class Spool:
         self._starts: list[np.ndarray] = []  # by batch, the position in the file at which each meter starts
 
     def number(self, channel: Channel) -> int:
-        """The channel's number in records."""
+        """The channel's number in records, or -1 if it is to be ignored."""
+        if not channel.key:
+            said = self.meanings.find(channel.source, channel.name)
+            if (flow := self.meanings.said[said] if said else channel.flow) == "ignore":
+                self.meanings.leave(channel.source, channel.name, GIVEN)
+                return -1
+            part = channel.part or channel.name * (flow != channel.flow)
+            channel = replace(channel, flow=flow, part=part, key=channel.name)
+            self.meanings.take(channel.source, channel.name, channel.meaning, GIVEN if said else "its format says so")
         if channel not in self._numbers:
             self._numbers[channel] = len(self.channels)
             self.channels.append(channel)

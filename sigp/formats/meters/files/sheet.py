@@ -3,8 +3,10 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -76,6 +78,7 @@ class Sheet:
         name: For messages.
         header: Empty texts if there is none.
         sample: The first rows under it.
+        titles: What stands above the header.
         remarks: What stands above the header and at the end, where exports name the meter and the units.
         numbers: Reads its numbers.
         batches: Gives all rows under the header.
@@ -84,9 +87,42 @@ class Sheet:
     name: str
     header: list[str]
     sample: list[list[str]]
+    titles: list[str]
     remarks: list[str]
     numbers: Numbers
     batches: Callable[[], Iterator[Batch]]
+
+    def key(self, column: int) -> str:
+        """Its name for `--as`: its heading, or its number where that would not do."""
+        heading = self.header[column]
+        usable = heading and heading.isprintable() and not heading.startswith("#") and self._counts[heading] == 1
+        return heading if usable else f"#{column + 1}"
+
+    @cached_property
+    def _counts(self) -> Counter[str]:
+        return Counter(self.header)
+
+    def legend(self, column: int) -> str:
+        """The heading, or the footnote that gives its unit, such as "P: PV system power (W)"."""
+        heading = self.header[column]
+        if not heading or find_unit(heading):
+            return heading
+        notes = (it for it in self.remarks if re.match(rf"(?i){re.escape(heading)} ?:", it) and find_unit(it))
+        return next(notes, heading).rstrip(",;\t")
+
+    def has_numbers(self, column: int) -> bool:
+        """In the sample, as for what follows."""
+        return any(is_number(row[column]) for row in self.sample)
+
+    def is_constant(self, column: int) -> bool:
+        """At one number other than 0."""
+        cells = [row[column] for row in self.sample if is_number(row[column])]
+        return len(cells) > 2 and len(set(cells)) == 1 and bool(cells[0].strip("0.,"))
+
+    def codes(self, column: int) -> list[str]:
+        """Its texts, if a few of them take turns."""
+        counts = Counter(row[column] for row in self.sample if row[column])
+        return list(counts) if 1 < len(counts) <= 6 and not self.has_numbers(column) else []
 
 
 def label(cell: Any) -> str:
@@ -139,7 +175,7 @@ def _find_top(head: Sequence[Sequence[Any]]) -> _Top | None:
             best = None  # that was a table of one row, which describes the file
         if not fits or score <= (best.score if best else 1):
             continue
-        best = _Top(score, cells, n, n + 1)
+        best = _Top(score, _under(rows[k - 1][1], cells) if k and rows[k - 1][0] == n - 1 else cells, n, n + 1)
         if any(map(find_unit, below)) and not any(it[:1].isdigit() or names_time(it) for it in below):  # their units
             units = zip(cells, below + [""] * len(cells), strict=False)
             header = [f"{it} ({unit})" if find_unit(unit) else it for it, unit in units]
@@ -147,6 +183,15 @@ def _find_top(head: Sequence[Sequence[Any]]) -> _Top | None:
     if best is None and rows and any(_is_date(it) for it in rows[0][1]) and len(rows[0][1]) > 1:
         return _Top(1, [""] * len(rows[0][1]), rows[0][0], rows[0][0])
     return best
+
+
+def _under(above: list[str], cells: list[str]) -> list[str]:
+    """A header of bare units, with the names that stand over them."""
+    names = dict(enumerate(above))
+    bare = [n for n, it in enumerate(cells) if re.fullmatch(r"(?i)\W?[km]?(w|var)h?\W?", it)]
+    if not all(map(names.get, bare)) or (len(bare) < 2 and (above[0] or not bare)):
+        return cells
+    return [f"{names[n]} ({it.strip('([])')})" if n in bare else it for n, it in enumerate(cells)]
 
 
 def _outer(cells: list[str]) -> list[str]:
@@ -177,7 +222,7 @@ def _sheet(name: str, head: Sequence[Sequence[Any]], top: _Top, tail: list[str],
     sample = [[*map(label, row[:width]), *[""] * (width - len(row))] for row in head[top.skipped :]]
     remarks = [word for row in head[: top.at] for cell in row if (word := label(cell))]
     tail = [*tail, *("".join(row) for row in sample if sum(map(bool, row)) == 1)]
-    return Sheet(name, top.header, [row for row in sample if any(row)], remarks + tail, *rest)
+    return Sheet(name, top.header, [row for row in sample if any(row)], remarks, remarks + tail, *rest)
 
 
 def _no_header(name: object) -> InputError:

@@ -26,7 +26,8 @@ class Summing:
     ) -> None:
         self._survey, self._rows, self._columns = survey, rows, columns
         self._options, self._findings = options, findings
-        self._kwh = dict.fromkeys(("in", "out", "solar"), 0.0)
+        self._kwh = dict.fromkeys(("in", "out", "solar", "generators"), 0.0)
+        self._causes: dict[str, None] = {}  # of a difference between the energy metered and written
         self._net: dict[str, dict[str, None]] = {}  # what net metering means, and where
 
     def add(self, sites: Mapping[str, Site], feeder: Grid) -> None:
@@ -76,6 +77,7 @@ class Summing:
             )
         for it in series:
             trace = it.trace if it.flow == "solar" or (gives and it.flow == "net") else _inward(it).scaled(-1)
+            self._kwh["generators"] += 0 if it.reactive else trace.kwh
             self._columns.add(f"{'gen_kvar' if it.reactive else 'gen_kw'}:{site.load}", self._on_rows(name, trace))
 
     def _add_solar(self, name: str, site: Site, series: Sequence[Series]) -> None:
@@ -113,6 +115,8 @@ class Summing:
             drawn, fed = inward.positive(), inward.scaled(-1).positive()
             self._kwh["in"] += drawn.kwh
             self._kwh["out"] += fed.kwh
+            if fed.kwh:
+                self._causes["export is written as solar" if as_solar else "export is taken off the load"] = None
             if not as_solar:
                 self._columns.add(f"load_kw:{site.load}", self._on_rows(name, inward))
                 continue
@@ -140,6 +144,7 @@ class Summing:
                 if self._options.fill
                 else f"They are left empty. {_GAP_ADVICE}"
             )
+            self._causes["gaps are filled" if self._options.fill else "a cell with a gap is left empty"] = None
             self._findings.add("Gaps", place, len(starts), advice)
         return resample(trace, self._rows, self._survey.period, self._options.fill)
 
@@ -148,19 +153,30 @@ class Summing:
             kwh = -solar[solar < 0].sum() * (self._rows[1] - self._rows[0]) / HOUR
             self._findings.add("Inverters with negative solar, clipped to 0", f'"{inverter}" by {kwh:,.3g} kWh')
             self._columns.set(f"pv_kw:{inverter}", solar.clip(0))
+            self._causes["negative solar is clipped"] = None
         if (solar > 2 * rating).any():
             place = f'"{inverter}" has {np.nanmax(solar):,.0f} kW on {rating:,.4g} kVA'
             self._findings.add("Inverters with solar far above their rating", place, 1, "Check the unit and the map.")
 
     def _remark(self, meaning: str, load: str) -> None:
         self._net.setdefault(meaning, {})[load] = None
+        if meaning == _RESTORED:
+            self._causes["the solar behind a net meter is added to its load"] = None
 
-    def tell(self) -> None:
-        """The energy, and what net metering means for the solar."""
-        drawn, fed, solar = (
-            f"{self._kwh[it]:,.{0 if self._kwh[it] >= 1000 else 2}f} kWh" for it in ("in", "out", "solar")
-        )
-        note(f"Energy as metered: {drawn} in to customers, {fed} out of them, and {solar} of solar.")
+    def tell(self, names: Sequence[str]) -> None:
+        """The energy as metered and as written in these columns, and what net metering means for the solar."""
+        written, hours = dict.fromkeys(("load_kw", "pv_kw", "gen_kw"), 0.0), (self._rows[1] - self._rows[0]) / HOUR
+        for name in names:
+            if (kind := name.partition(":")[0]) in written:
+                written[kind] += float(np.nansum(self._columns.get(name))) * hours
+        drawn, fed, solar, generated = map(_energy, self._kwh.values())
+        more = f" Generators and batteries gave {generated}." * bool(self._kwh["generators"])
+        note(f"Energy as metered: {drawn} in to customers, {fed} out of them, and {solar} of solar.{more}")
+        load, pv, gen = map(_energy, written.values())
+        if (load, pv, gen) != (drawn, solar, generated) or self._kwh["out"]:
+            causes = [*self._causes, *["what has no meter is scaled"] * (self._options.unmetered == "scaled")]
+            more = f", and {gen} of generators" * bool(more)
+            note(f"Energy as written: {load} of load and {pv} of solar{more} ({'; '.join(causes) or 'rounding'}).")
         for meaning, loads in self._net.items():
             (note if meaning == _RESTORED else warn)(meaning.format(name_some(list(loads))))
 
@@ -179,6 +195,10 @@ _TWICE = (
     'those meters the kind "net" in the map.'
 )
 _RESTORED = "At {}, the load is the net power plus the metered solar."
+
+
+def _energy(kwh: float) -> str:
+    return f"{kwh:z,.{0 if abs(kwh) >= 1000 else 2}f} kWh"
 
 
 def _inward(series: Series) -> Trace:
