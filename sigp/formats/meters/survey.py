@@ -113,6 +113,7 @@ def survey(sources: Sequence[TableSource], roster: Roster, options: Options, fin
                     f"and the map has {name_some(roster.names, 3)}. A file that names no meter goes by its own name."
                 )
             raise InputError(f"There are no readings in {names}, or only one of each running total.")
+        found.meanings.warn_of_doubts()
         yield found
 
 

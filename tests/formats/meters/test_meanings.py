@@ -56,6 +56,11 @@ def test_channels_of_one_direction_add_up(read):
     close(read(series("L1 (kW),L2 (kW)", ["1,2", "3,"]), as_=phases)["load_kw:A"], [3, NAN])
 
 
+def test_a_named_column_is_not_added_to_a_guessed_one_of_its_direction(read):
+    with pytest.raises(sigp.InputError, match="all fit"):
+        read(series("Import T1 kW,Sum kW", ["1,3", "2,4"]), as_={"Sum": "import"})
+
+
 def test_picking_a_column_leaves_the_rows_their_directions(read):
     text = coded("Direction,kWh", **{"Import,9": [3, 1], "Export,9": [0, 2]})
     close(read(text, as_={"kW": "import", "kWh": "ignore"})[BOTH], [[3, 0], [1, 2]])
@@ -81,6 +86,7 @@ def test_the_standard_formats_take_it_too(read):
         "meter,bus\nNMI0000001,A",
     )
     close(read(text, map=sites, as_={"E2": "ignore", "B1": "solar"})[BOTH][:1], [[2, 6]])
+    close(read(text.replace(",E2,", ",A1,"), map=sites, as_={"A1": "import"})[BOTH][:1], [[6, 6]])
     close(read(green_button(), as_={"export": "ignore"}, map="meter,bus\nHome,B")["load_kw:B"], [2, 1])
 
 
@@ -93,6 +99,7 @@ def test_a_slip_is_refused(read, said, message):
 def test_every_choice_is_listed_and_a_doubtful_one_warned_of(read):
     result = read(series("Export (kW),Bought,Cost,Contract (kW),Remark", ["1,2,3,9,x", "2,3,4,9,y"]))
     assert {it["name"]: it["taken_as"] for it in result.attrs["choices"]} == {
+        "time": "time",
         "Export (kW)": "export",
         **dict.fromkeys(("Bought", "Cost", "Contract (kW)"), "left out"),
     }
@@ -116,6 +123,12 @@ def test_a_direction_without_a_row_is_zero(read, signs):
     for heading, cells in (("Direction,kWh", ("Import,1", "Export,1")), ("Import kWh,Export kWh", ("1,", ",1"))):
         close(read(series(heading, [cells[it == "-"] for it in signs]), fill="interpolate")[BOTH], expected)
         assert "Gaps" not in read.told
+
+
+def test_export_may_have_rows_only_where_it_flows(read):
+    text = coded("Direction", Import=[1] * 8) + "2024-06-01 12:30,Export,2\n2024-06-01 14:00,Export,3\n"
+    close(read(text)["pv_kw:A"], [0, 2, 0, 0, 3, 0, 0, 0])
+    assert "taken as 0" in read.told
 
 
 def test_a_coarser_direction_and_an_empty_cell_are_not_zero(read):

@@ -109,17 +109,19 @@ class Cleaner:
             return own
         theirs = theirs[np.unique(theirs["time"], return_index=True)[1]]
         shared = np.isin(theirs["time"], known["time"]).any()
-        times = np.unique((mine if shared or channels[0].cumulative is not None else known)["time"])
+        marked = shared or channels[0].cumulative is not None  # NEM12 and Green Button mark true gaps as such
+        times = np.unique((mine if marked else known)["time"])
         steps = [_usual(np.diff(it)) if len(it) > 1 else HOUR for it in (times, theirs["time"])]
-        if shared and steps[0] > steps[1] and 2 * (np.diff(times) == steps[0]).sum() >= len(times):
+        regular = (np.diff(times) == steps[0]).sum() >= max(_STEADY, len(times) / 2)
+        if shared and steps[0] > steps[1] and (regular or len(times) * steps[0] >= len(theirs) * steps[1]):
             return own  # it is only coarser
         slack = min(*steps, 120) // 2  # two loggers may be seconds apart
         zeros = theirs[times.searchsorted(theirs["time"] - slack) == times.searchsorted(theirs["time"] + slack + 1)]
         if not len(zeros):
             return own
         what = f"Times without a row of {channels[0].flow}, taken as 0 since the other direction has one"
-        self._report(what, zeros, np.full(len(zeros), shared))
-        zeros["value"] = 0
+        self._report(what, zeros, np.full(len(zeros), shared or len({it.source for it in channels}) > 1))
+        zeros["value"] = zeros["revision"] = 0
         last = {self.spool.channels[n].part: n for n, _ in own}
         for k, (number, records) in enumerate(own := own.copy()):
             zeros["channel"], records = number, records[~np.isin(records["time"], zeros["time"])]

@@ -71,7 +71,7 @@ def find_layout(sheet: Sheet, is_meter: Callable[[str], bool], options: Options,
     roles = [headings.find_role(it) for it in sheet.header]
     across, ends = _times_of_day(sheet, is_meter)
     said = {n: it for n in range(len(roles)) if (it := meanings.find(sheet.name, *names_of(sheet, n)))}
-    given = [n for n, it in said.items() if meanings.said[it] != "ignore"]
+    given = {n: meanings.said[it] for n, it in said.items() if meanings.said[it] != "ignore"}
     free = sorted(set(range(len(roles))) - {it.column for it in across} - set(said))
     times, until = _time_columns(sheet, free, roles, options) if len(roles) > 1 else ({}, {})
     if "date" in until and "date" not in times:
@@ -89,20 +89,21 @@ def find_layout(sheet: Sheet, is_meter: Callable[[str], bool], options: Options,
         if all(headings.find_flow(row[n]) for row in sheet.sample) or any(map(headings.is_direction, sheet.codes(n))):
             roles[n] = "channel"
     labels = [(role, n) for n in free if (role := roles[n]) in ("channel", "tariff", "unit") and n not in meter]
+    idle = [n for n in named if n not in meter]
     free = [n for n in free if not roles[n] and n not in meter]
     left: dict[int, str] = {}
     if across:
         values = [it._replace(key=sheet.key(it.column)) if it.column in said else it for it in across]
     elif said and not given and not any(map(sheet.has_numbers, free)):
         values = []
-    elif meter or options.columns or not (values := _by_meter(sheet, free, given, is_meter)):
+    elif meter or options.columns or not (values := _by_meter(sheet, free, list(given), is_meter)):
         left = _picked(sheet, free, options) if options.columns else choose_readings(sheet, free, given, options.shape)
         chosen = sorted({*given, *(n for n, why in left.items() if not why)})
         values = [Values(n, sheet.legend(n), key=sheet.key(n)) for n in chosen]
     for n in sorted(said.keys() - given):
         meanings.leave(sheet.name, sheet.key(n), GIVEN)
     ends = ends or ("hour" in times and headings.names_end(sheet.header[times["hour"]]))
-    rest = sorted(set(free) - {it.column for it in values})
+    rest = sorted({*free, *idle} - {it.column for it in values})
     others = [n for _, n in labels] + [n for n in rest if n in texts or not _names_reading(sheet.header[n])]
     return Layout(times, until, ends, meter, labels, values, others, {n: left.get(n, "") for n in rest})
 
@@ -112,11 +113,17 @@ def names_of(sheet: Sheet, column: int) -> tuple[str, ...]:
     return f"#{column + 1}", sheet.header[column], headings.without_unit(sheet.header[column])
 
 
-def report_left_out(sheet: Sheet, layout: Layout, options: Options, meanings: Meanings) -> None:
-    """Every column that has numbers, a reading's heading, or codes."""
+def report_columns(sheet: Sheet, layout: Layout, options: Options, meanings: Meanings) -> None:
+    """Those that are no readings. One that is left out is listed if it has numbers, a reading's heading, or codes."""
+    uses = [("time", n) for n in layout.times.values()] + [("end time", n) for n in layout.until.values()]
+    for use, n in (*uses, *(("meter", n) for n in layout.meter), *layout.labels):
+        meanings.take(
+            sheet.name, sheet.key(n), use, "its heading" if headings.find_role(sheet.header[n]) else "its cells"
+        )
     for n, reason in layout.left.items():
         why, plain = why_left_out(sheet, n)
-        plain = plain or (bool(options.columns or options.shape) and not headings.names_multiplier(sheet.header[n]))
+        unwanted = options.columns or (options.shape and headings.find_flow(sheet.header[n]))
+        plain = plain or bool(unwanted and not headings.names_multiplier(sheet.header[n]))
         if sheet.has_numbers(n) or (not plain and (sheet.codes(n) or _names_reading(sheet.header[n]))):
             meanings.leave(sheet.name, sheet.key(n), reason or why, None if plain else sheet.key(n))
 

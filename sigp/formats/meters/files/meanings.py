@@ -3,7 +3,6 @@
 import shlex
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from typing import get_args
 
 from sigp.errors import InputError, name_some, note, warn
 from sigp.support.choices import Meaning
@@ -17,10 +16,12 @@ class Meanings:
 
     Attributes:
         said: The user's meanings, by name.
+        unnamed: Codes that may be directions, and were read as one series.
     """
 
     def __init__(self, said: Mapping[str, Meaning]) -> None:
         self.said, self._names = said, {_folded(it): it for it in said}
+        self.unnamed: dict[str, None] = {}
         self._unused = dict.fromkeys(said)
         self._files: dict[tuple[str, str, str], dict[str, None]] = defaultdict(dict)
         self._doubts: dict[str, None] = {}
@@ -58,13 +59,19 @@ class Meanings:
         ]
 
     def tell(self) -> None:
-        """The table, a note for each line, and one warning for all that was left out in doubt."""
+        """The table, as a note for each line."""
         rows = [["File", "Column or channel", "Taken as", "Why"], *(list(it.values()) for it in self.table())]
         widths = [max(map(len, column)) for column in zip(*rows[:_MOST_LINES], strict=True)]
         for row in rows[:_MOST_LINES]:
             note("  ".join(map(str.ljust, row, widths)).rstrip())
         if len(rows) > _MOST_LINES:
             note(f"The table has {len(rows) - _MOST_LINES:,} more lines.")
+
+    def warn_of_doubts(self) -> None:
+        """Once no question is left that would settle them."""
+        if codes := list(self.unnamed):
+            example = ask((it, "import") for it in codes[:20])
+            warn(f"Rows of {name_some(codes)} name no direction, so they count as import. {example}")
         if doubts := list(self._doubts):
             warn(f"Left out, but may matter: {name_some(doubts)}. {ask((it, 'ignore') for it in doubts[:20])}")
 
@@ -75,7 +82,7 @@ def ask(guesses: Iterable[tuple[str, Meaning]]) -> str:
     for name, guess in guesses:
         guess = "import" if guess == "net" else guess
         example.setdefault(name, "ignore" if guess in example.values() else guess)
-    return f"Say which of {', '.join(get_args(Meaning))} each is, as in: {as_options(example)}"
+    return f"Say whether each is import, export, solar, net or to ignore, as in: {as_options(example)}"
 
 
 def as_options(meanings: Mapping[str, Meaning]) -> str:

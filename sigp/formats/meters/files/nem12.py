@@ -54,8 +54,9 @@ def read_nem12(path: File, roster: Roster, options: Options, spool: Spool, findi
                 )
                 channel, factor = spool.number(stream), unit.factor
             else:
-                doubt = suffix if unit else None
-                spool.meanings.leave(str(path), suffix, f"not active E, B or N, nor reactive Q or K ({cells[7]})", doubt)
+                what = "NEM12 streams other than active E, B and N and reactive Q and K, left out"
+                findings.add(what, f'{place}, "{suffix}" in {cells[7]}', advice="--as reads one of power or energy.")
+                spool.meanings.leave(str(path), suffix, "its suffix or its unit")
         elif not count:
             raise InputError(f"{place}: a 300 record stands before any 200 record.")
         elif meter >= 0 and channel >= 0:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigp.errors import InputError, name_some, note, warn
+from sigp.errors import InputError, note, warn
 from sigp.formats.meters.files import headings
 from sigp.formats.meters.files.codes import codes_between, find_codes, with_titles
 from sigp.formats.meters.files.headings import UNITS, Unit
-from sigp.formats.meters.files.layout import Layout, Values, find_layout, names_of, report_left_out
-from sigp.formats.meters.files.meanings import GIVEN, Meanings, ask
+from sigp.formats.meters.files.layout import Layout, Values, find_layout, names_of, report_columns
+from sigp.formats.meters.files.meanings import GIVEN, Meanings
 from sigp.formats.meters.files.records import Channel, Spool
 from sigp.formats.meters.files.roster import Roster
 from sigp.formats.meters.files.sheet import Batch, Sheet
@@ -64,7 +64,7 @@ def read_table(sheet: Sheet, roster: Roster, options: Options, spool: Spool) -> 
     if _are_ends(sheet, layout, options, timing, whole_days):
         channels.mark_ends()
     channels.report_merged()
-    report_left_out(sheet, layout, options, spool.meanings)
+    report_columns(sheet, layout, options, spool.meanings)
 
 
 def _with_given_codes(sheet: Sheet, layout: Layout, meanings: Meanings) -> tuple[Sheet, Layout]:
@@ -166,10 +166,7 @@ class _Channels:
         """Codes that take turns may be qualities of one series, or directions."""
         codes = [it for it in self._unnamed if not headings.names_aside(it) and headings.words(it) != "actual"]
         if len(codes) > (not self._has_directions):
-            example = ask((it, "import") for it in codes[:20])
-            warn(
-                f"{self._sheet.name}: rows of {name_some(codes)} name no direction, so they count as import. {example}"
-            )
+            self._spool.meanings.unnamed |= dict.fromkeys(codes)
 
     def _flow_of(self, values: Values) -> _Clue:
         names = names_of(self._sheet, values.column) if values.key else (values.name or "*",)
