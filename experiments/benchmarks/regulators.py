@@ -4,6 +4,7 @@ import tempfile
 import time
 import warnings
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ import typer
 
 import sigp
 from experiments.benchmarks.circuits import Figures
-from experiments.benchmarks.large_circuits import LARGE, inverter_table, script_path, without_ratings
+from experiments.benchmarks.large_circuits import LARGE, script_path, without_ratings
+from experiments.benchmarks.regulators_flow import setting_of, solar_commands
 from experiments.benchmarks.tools import show
 from experiments.common import traces
 from experiments.common.opendss import Judge, load_commands, setting_commands
@@ -26,15 +28,14 @@ CASES = {
 
 
 class RegulatedJudge(Judge):
-    """With the circuit's inverters added. Its taps carry on from row to row."""
+    """Its taps carry on from row to row."""
 
     def day(self, theta: np.ndarray, setpoints: np.ndarray, *, live: bool) -> pd.DataFrame:
-        with tempfile.TemporaryDirectory() as folder:
-            self.run([f'redirect "{sigp.export_curves(self.circuit, "ieee1547", folder, script=self.script)[-1]}"'])
-        self.run(["batchedit invcontrol..* enabled=no", *setting_commands(self.circuit, theta[0])])
+        self.run(["batchedit load..* status=fixed", *setting_commands(self.circuit, theta[0])])
         self.run([f"set controlmode={'static' if live else 'off'} maxcontroliter=200 tolerance=1e-8 maxiterations=500"])
         rows = []
-        for row, injections in zip(theta, setpoints, strict=True):
+        for hour, (row, injections) in enumerate(zip(theta, setpoints, strict=True), 1):
+            self.engine.Solution.Hour(hour)  # so that a capacitor's dead time has passed
             self.run([*load_commands(self.circuit, row), *self.inverter_commands(injections)])
             self.run([*(() if live else setting_commands(self.circuit, row)), "solve"])
             v_pu = self.outlet_voltages()
@@ -46,17 +47,7 @@ class RegulatedJudge(Judge):
         )
 
     def steps(self) -> list[int]:
-        found = []
-        for name, positions in self.circuit.positions.items():
-            kind, _, name = name.partition(":")
-            if kind == "tap":
-                self.engine.Transformers.Name(name)
-                self.engine.Transformers.Wdg(2)
-                found.append(abs(positions - self.engine.Transformers.Tap()).argmin())
-            else:
-                self.engine.Capacitors.Name(name)
-                found.append(sum(self.engine.Capacitors.States()) * (not self.engine.CktElement.IsOpen(1, 0)))
-        return found
+        return [abs(it - setting_of(self.engine, name)).argmin() for name, it in self.circuit.positions.items()]
 
 
 def all_combinations(opf: sigp.OPF, row: pd.Series) -> Figures:
@@ -77,10 +68,11 @@ def all_combinations(opf: sigp.OPF, row: pd.Series) -> Figures:
     }
 
 
-def case(name: str, modes: list[str]) -> Figures:
+def case(name: str, modes: list[str], folder: Path) -> Figures:
     script, v_min, v_max, count, minutes = CASES[name]
-    script = script_path(script)
-    circuit = without_ratings(sigp.read_feeder(script, phases=True, inverters=inverter_table(script, count, 1.5)))
+    master, script = script_path(script).resolve(), folder / "solar.dss"
+    script.write_text("\n".join([f'redirect "{master}"', *solar_commands(master, count, 1.5), ""]))
+    circuit = without_ratings(sigp.read_feeder(script, phases=True))
     opf, day = sigp.OPF(circuit, v_min, v_max), sigp.synthetic_conditions(circuit, seed=2, step_minutes=minutes)
     day[list(circuit.settings)] = sigp.power_flow(circuit, day, regulators="live").settings
     theta, load = day.to_numpy(), day.filter(like="load_kw").to_numpy().sum()
@@ -119,7 +111,8 @@ def main(cases: str = ",".join(CASES), modes: str = "fixed,live,set") -> None:
         return
     warnings.simplefilter("ignore")
     for name in cases.split(","):
-        show("A day", {name: case(name, modes.split(","))})
+        with tempfile.TemporaryDirectory() as folder:
+            show("A day", {name: case(name, modes.split(","), Path(folder))})
 
 
 if __name__ == "__main__":

@@ -21,10 +21,10 @@ SCRIPTS = (
 )
 
 
-def solar_commands(script: Path) -> Iterator[str]:
-    """A PV system beside each of up to 200 loads, with twice that load's power."""
+def solar_commands(script: Path, count: int = 200, kva_per_kw: float = 2.2) -> Iterator[str]:
+    """A PV system beside each of up to so many loads, sized by it."""
     engine = Judge(script, sigp.read_feeder(script, phases=True)).engine
-    for load, kva in inverter_table(script, 200, 2.2).itertuples(index=False):
+    for load, kva in inverter_table(script, count, kva_per_kw).itertuples(index=False):
         engine.Circuit.SetActiveElement(f"load.{load}")
         like = " ".join(f"{it}={engine.Properties.Value(it)}" for it in ("phases", "bus1", "conn", "kv"))
         power = f"kva={kva} pmpp={kva / 1.1} irradiance=0 %cutin=0 %cutout=0 vminpu=.7 vmaxpu=1.3"

@@ -10,6 +10,7 @@ import numpy as np
 _OWN = "std", "rise", "fall", "volatility", "room up", "room down", "jolt", "swing"
 FEATURES = *_OWN, "kind's pull", "kind's jolt", "kind's trend", "kind's volatility"
 _RECENT_ROWS = 40
+_LOADS, _LEVEL_MINUTES = 0, 60.0  # their kind, and the memory of the level that they share
 # The memories of a jolt, the volatility, a trend, the swing and the range; and the least of each in the history's rows.
 _MINUTES, _ROWS = np.array([3.5, 20.0, 30.0, 60.0, 120.0]), np.array([1.0, 3.0, 3.0, 6.0, 8.0])
 _MOST_WEIGHT = 0.3  # of one row in a running mean
@@ -51,6 +52,7 @@ class Tracker:
         self._kernels, self._kind, self._step, count = kernels, kind, step, len(kind)
         self._memories = np.maximum(_MINUTES, _ROWS * step)[:, None]
         self._std, self._step_std, self._kept = kernels.std(ahead), kernels.std(step), np.exp(-ahead / kernels.memory)
+        self._mean = kernels.mean.copy()
         self.minutes, self.last = np.full(count, -np.inf), kernels.mean.copy()
         self._state, self._doubt, self._cross = np.zeros((2, count)), kernels.variance.copy(), np.zeros(count)
         self._drifts, self._sizes, self._room = np.zeros((3, 2, count))  # jolt, trend; volatility, swing; up, down
@@ -60,6 +62,7 @@ class Tracker:
         """NaN is a gap, and so is a value that is no later than its series' last."""
         new = np.isfinite(values) & (minutes > self.minutes)
         values, elapsed = np.where(new, values, self.last), np.where(new, minutes - self.minutes, 0.0)
+        self._follow_level(values, elapsed, new)
         self._condition(values, elapsed, new)
         self._follow(np.where(elapsed < np.inf, values - self.last, 0.0), elapsed)
         self.last, self.minutes = values, np.where(new, minutes, self.minutes)
@@ -79,7 +82,7 @@ class Tracker:
 
     def features(self) -> np.ndarray:
         """Shape (series, `FEATURES`), all in the series' own unit. The pull is the change that the GP expects."""
-        pull = self._kernels.mean + (self._kept * self._state).sum(axis=0) - self.last
+        pull = self._mean + (self._kept * self._state).sum(axis=0) - self.last
         volatility, swing = self._std * self._sizes
         weight = np.exp((self.minutes - self._noted) / self._memories[0]) if self._rows else np.ones(len(pull))
         total = np.bincount(self._kind, weight) + 1e-3
@@ -89,8 +92,14 @@ class Tracker:
         own = self._std, pull.clip(0), (-pull).clip(0), volatility, *self._room, abs(self._drifts[0]), swing
         return np.column_stack([*own, *shared])
 
+    def _follow_level(self, values: np.ndarray, elapsed: np.ndarray, new: np.ndarray) -> None:
+        """On a day of much less load than the history's, the loads do not head back to the history's mean."""
+        if (loads := new & (self._kind == _LOADS)).any():
+            faded = -np.expm1(-elapsed[loads] / max(_LEVEL_MINUTES, self._memories[-1, 0] / 2))
+            self._mean[self._kind == _LOADS] += faded @ (values - self._mean)[loads] / np.sum(self._kind == _LOADS)
+
     def _condition(self, values: np.ndarray, elapsed: np.ndarray, new: np.ndarray) -> None:
-        variance, memory, white, mean = self._kernels
+        (variance, memory, white, _), mean = self._kernels, self._mean
         kept = np.exp(-elapsed / memory)
         state, cross = kept * self._state, kept[0] * kept[1] * self._cross
         doubt = variance + kept**2 * (self._doubt - variance)

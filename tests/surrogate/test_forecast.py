@@ -74,7 +74,7 @@ def test_the_filter_is_the_dense_gp():
     minutes, values = np.cumsum(rng.exponential(3, 40)), rng.normal(1, 1, (40, 2))
     values[rng.random(values.shape) < 0.3] = np.nan
     kernels = Kernels(np.full((2, 2), [[0.5], [2.0]]), np.full((2, 2), [[6.0], [90.0]]), np.full(2, 0.1), np.ones(2))
-    tracker = Tracker(kernels, np.zeros(2, dtype=int), 1.0, 7.0)
+    tracker = Tracker(kernels, np.ones(2, dtype=int), 1.0, 7.0)  # not loads, whose mean moves too
     for at, row in zip(minutes, values, strict=True):
         tracker.see(at, row)
     rise, fall = (tracker.features()[:, FEATURES.index(it)] for it in ("rise", "fall"))
