@@ -139,6 +139,17 @@ def test_a_coarser_direction_and_an_empty_cell_are_not_zero(read):
     close(read(series("Import kW,Export kW", ["1,0", ",0", "3,0"]))["load_kw:A"], [1, NAN, 3])
 
 
+def test_a_tariff_with_few_rows_has_the_step_of_the_rest(read):
+    close(read(series("Tariff,kWh", ["Low,1", "High,2", "Low,3", "Low,1", "High,2"]))["load_kw:A"], [2, 4, 6, 2, 4])
+
+
+def test_a_load_that_follows_the_sun_gets_a_warning_whatever_its_heading(read):
+    day = [0] * 7 + [1, 2, 3, 4, 5, 5, 4, 3, 2, 1] + [0] * 7
+    for values, warned in ((day, True), (day[12:] + day[:12], False)):
+        read(series("Teruggeleverd (kW)", values, "2024-06-01", 60))
+        assert ("only by day" in read.told) == warned
+
+
 def test_the_energy_written_is_told_where_it_is_not_the_energy_metered(read):
     read(series("kWh", [1, "", 3]), fill="interpolate")
     assert "metered: 4.00 kWh in" in read.told
@@ -158,6 +169,7 @@ def test_whole_days_that_end_at_midnight_are_stamped_at_the_ends(read):
     text = series("kW", range(48), "2024-06-01 00:30")
     assert str(read(text).index[0]) == "2024-06-01 00:00:00"
     assert "--stamps start" in read.told
+    assert str(read(text.replace("02 00:00", "01 23:59")).index[0]) == "2024-06-01 00:00:00"
     assert str(read(text, stamps="start").index[0]) == "2024-06-01 00:30:00"
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from sigp.errors import InputError, name_some
 from sigp.formats.meters.cleaning.clocks import Clock
 from sigp.formats.meters.cleaning.registers import differences, stray_readings
+from sigp.formats.meters.cleaning.steps import STEADY, absent, rounded, usual, with_all_times
 from sigp.formats.meters.cleaning.traces import HOUR, Trace, add_turns
 from sigp.formats.meters.files.headings import find_flow
 from sigp.formats.meters.files.meanings import ask
@@ -23,7 +24,6 @@ SPIKES = f"Spikes, over {SPIKE} times the 99th percentile", "They are kept; --dr
 NEGATIVE_LOAD = "Negative load", "A shape of net power makes every bus export; the load alone is wanted."
 _JITTER = 15  # seconds
 _LATE = 1.5  # steps; a reading that comes later follows a gap
-_STEADY = 6  # equal steps in a row are the meter's step there, and no gaps
 
 _Numbered = tuple[int, np.ndarray]  # a channel's number, and its records
 
@@ -79,8 +79,8 @@ class Cleaner:
         found = []
         for (flow, reactive), channels in by_flow.items():
             turns, streams = [], []
-            for parts in self._parts(channels):
-                joined = self._in_order(np.concatenate(parts) if len(parts) > 1 else parts[0])
+            for part in self._parts(channels):
+                joined = self._in_order(part)
                 if not len(joined) or not (read := self._trace(joined)):
                     continue
                 if self.spool.channels[number := joined["channel"][0]].tariff and not self.totals[number]:
@@ -107,16 +107,9 @@ class Cleaner:
         known, theirs = mine[~np.isnan(mine["value"])], theirs[~np.isnan(theirs["value"])]
         if not len(known) or not len(theirs) or np.array_equal(known["time"], theirs["time"]):
             return own
-        theirs = theirs[np.unique(theirs["time"], return_index=True)[1]]
         shared = np.isin(theirs["time"], known["time"]).any()
         marked = shared or channels[0].cumulative is not None  # NEM12 and Green Button mark true gaps as such
-        times = np.unique((mine if marked else known)["time"])
-        steps = [_usual(np.diff(it)) if len(it) > 1 else HOUR for it in (times, theirs["time"])]
-        regular = (np.diff(times) == steps[0]).sum() >= max(_STEADY, len(times) / 2)
-        if shared and steps[0] > steps[1] and (regular or len(times) * steps[0] >= len(theirs) * steps[1]):
-            return own  # it is only coarser
-        slack = min(*steps, 120) // 2  # two loggers may be seconds apart
-        zeros = theirs[times.searchsorted(theirs["time"] - slack) == times.searchsorted(theirs["time"] + slack + 1)]
+        zeros = absent((mine if marked else known)["time"], theirs)
         if not len(zeros):
             return own
         what = f"Times without a row of {channels[0].flow}, taken as 0 since the other direction has one"
@@ -138,7 +131,7 @@ class Cleaner:
                 )
             yield step, longer
 
-    def _parts(self, channels: list[_Numbered]) -> list[list[np.ndarray]]:
+    def _parts(self, channels: list[_Numbered]) -> list[np.ndarray]:
         """The records of one flow, grouped into series that add up."""
         groups = defaultdict(list)
         for number, records in channels:
@@ -151,7 +144,9 @@ class Cleaner:
                 f"{self._place(firsts[0])} and {self._place(firsts[-1])} may count the same energy twice: as a sum "
                 f"and its parts, or as totals and intervals. {self._ask(firsts)}"
             )
-        return list(groups.values())
+        parts = [np.concatenate(it) if len(it) > 1 else it[0] for it in groups.values()]
+        turns = all(it.tariff and it.cumulative is None for it in named) and not any(totals for _, totals in groups)
+        return with_all_times(parts) if turns else parts
 
     def _ask(self, records: Sequence[np.void]) -> str:
         """About the channels of these records."""
@@ -228,7 +223,7 @@ class Cleaner:
         if self.options.shape == "load":
             self._report(NEGATIVE_LOAD[0], records, kw < 0, NEGATIVE_LOAD[1])
         kw = np.where(spikes & self.options.drop_spikes, np.nan, kw)
-        return None if np.isnan(kw).all() else (_usual(end - start), Trace.of_intervals(start, end, kw))
+        return None if np.isnan(kw).all() else (usual(end - start), Trace.of_intervals(start, end, kw))
 
     def _of_totals(self, records: np.ndarray) -> tuple[np.ndarray, ...]:
         """The record that closes each interval, and the intervals' starts, ends and powers."""
@@ -248,7 +243,7 @@ class Cleaner:
             self._report("Registers that jump back, which leaves a gap", later, lost, advice)
         if len(seconds):
             advice = "The energy across each is known, and is spread evenly."
-            self._report("Holes in running totals", later, (seconds > _LATE * _usual(seconds)) & (kwh > 0), advice)
+            self._report("Holes in running totals", later, (seconds > _LATE * usual(seconds)) & (kwh > 0), advice)
         return later, time[:-1], time[1:], kwh * HOUR / seconds
 
     def _of_intervals(self, records: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -278,12 +273,12 @@ class Cleaner:
             if not (step := self.options.reading_step or self.spool.finest.get(source) or self.options.step):
                 raise InputError(f"{self._place(records[0])}: one reading tells no step. Pass --reading-minutes N.")
             return np.array([step])
-        steps = np.full(len(records), self.options.reading_step or _usual(apart))
+        steps = np.full(len(records), self.options.reading_step or usual(apart))
         if not self.options.reading_step and (apart != steps[0]).any():
-            rounded = _rounded(apart)
-            runs = np.flatnonzero(np.r_[True, np.diff(rounded) != 0])
-            if len(steady := runs[np.diff(np.r_[runs, len(apart)]) >= _STEADY]):
-                steps = rounded[steady][(np.searchsorted(steady, np.arange(len(records)), "right") - 1).clip(0)]
+            even = rounded(apart)
+            runs = np.flatnonzero(np.r_[True, np.diff(even) != 0])
+            if len(steady := runs[np.diff(np.r_[runs, len(apart)]) >= STEADY]):
+                steps = even[steady][(np.searchsorted(steady, np.arange(len(records)), "right") - 1).clip(0)]
             if (changes := np.diff(steps) != 0).any():
                 what = f"Steps that change from {minutes(steps[0])} to {minutes(steps[changes.argmax() + 1])}"
                 self._report(what, records[1:], changes, "If readings are missing instead, pass --reading-minutes N.")
@@ -312,15 +307,3 @@ def _on_the_minute(records: np.ndarray) -> np.ndarray:
     records = records.copy()
     records["time"] -= late
     return records
-
-
-def _rounded(seconds: np.ndarray) -> np.ndarray:
-    """Loggers are a few seconds early or late."""
-    whole = (seconds + 30) // 60 * 60
-    return np.where(abs(seconds - whole) <= seconds // 10, whole, seconds)
-
-
-def _usual(seconds: np.ndarray) -> int:
-    """The commonest length, and of several the shortest."""
-    lengths, counts = np.unique(_rounded(seconds[:1] if (seconds == seconds[0]).all() else seconds), return_counts=True)
-    return int(lengths[counts.argmax()])

@@ -71,7 +71,7 @@ class Meanings:
         """Once no question is left that would settle them."""
         if codes := list(self.unnamed):
             example = ask((it, "import") for it in codes[:20])
-            warn(f"Rows of {name_some(codes)} name no direction, so they count as import. {example}")
+            warn(f"Rows of {name_some(codes)} name no direction, so they are taken as net. {example}")
         if doubts := list(self._doubts):
             warn(f"Left out, but may matter: {name_some(doubts)}. {ask((it, 'ignore') for it in doubts[:20])}")
 

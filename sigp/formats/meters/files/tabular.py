@@ -60,7 +60,8 @@ def read_table(sheet: Sheet, roster: Roster, options: Options, spool: Spool) -> 
             value=values * factor[codes],
         )
     step = int(np.diff(after).max(initial=0)) or spool.finest.get(sheet.name, DAY)
-    whole_days = step < DAY and bool(extremes) and (min(extremes) % DAY, max(extremes) % DAY) == (step, 0)
+    first, last = min(extremes, default=0) % DAY, max(extremes, default=0) % DAY
+    whole_days = (first, last) in ((step, 0), (step + 60, DAY - 60))  # 23:59 may stand for midnight
     if _are_ends(sheet, layout, options, timing, whole_days):
         channels.mark_ends()
     channels.report_merged()

@@ -111,6 +111,9 @@ class Summing:
                         "Generation where there is no inverter, left out", f'"{name}"', 1, "See --inverters."
                     )
                 continue
+            if it.flow != "export" and self._follows_the_sun(it.trace):
+                advice = "If that is solar or export, say so with --as, or with its kind in the map."
+                self._findings.add("Loads that draw power only by day", f'"{name}"', 1, advice)
             inward = _inward(it)
             drawn, fed = inward.positive(), inward.scaled(-1).positive()
             self._kwh["in"] += drawn.kwh
@@ -128,6 +131,14 @@ class Summing:
             self._remark(_ONLY_NET, site.load)
         elif site.kind == "load" and not restored and any((_inward(it).kw < 0).any() for it in exports):
             self._remark(_TWICE if site.inverter else _NO_INVERTER, site.load)
+
+    def _follows_the_sun(self, trace: Trace) -> bool:
+        """Whether it is at nothing for much of the time, and all night."""
+        idle = abs(trace.kw) <= np.fmax.reduce(trace.kw) / 1000
+        if not 0.25 < idle.mean() < 1:
+            return False
+        night = (self._survey.clock.local(trace.edges[:-1]) + HOUR) % (24 * HOUR) < 4 * HOUR
+        return bool(night.any() and (idle | np.isnan(trace.kw))[night].all())
 
     def _on_rows(self, meter: str, trace: Trace, *, report: bool = True) -> np.ndarray:
         (first, last), gaps = self._survey.period, np.isnan(trace.kw)
