@@ -1,7 +1,8 @@
 """The errors and the warning that sigp raises on purpose."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
@@ -34,6 +35,15 @@ def note(message: str) -> None:
 def warn(message: str) -> None:
     """Tell the user of something that did not stop the work."""
     warnings.warn(message, SigpWarning, stacklevel=3)
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put a file or a row before the errors raised within."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def name_some(names: Sequence[str], most: int = 8) -> str:

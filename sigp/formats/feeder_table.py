@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sigp.errors import InputError, name_some, note, warn
+from sigp.errors import InputError, name_some, naming, note, warn
 from sigp.formats.circuits.circuit_file import write_circuit_file
+from sigp.formats.circuits.inverters import RATINGS, inverter_rows
 from sigp.formats.feeders.generators import Generator, combine
 from sigp.formats.names import NameFinder
 from sigp.formats.tables.cells import text
-from sigp.formats.tables.table import Block, Dialect, Table, TableSource, open_table
+from sigp.formats.tables.table import Dialect, TableSource, open_table
 from sigp.formats.tables.writing import write_results
 from sigp.grid.capability import LIMIT_COLUMNS, Capability
 from sigp.grid.circuit import Circuit
@@ -21,14 +22,13 @@ from sigp.grid.grid import Grid
 from sigp.support.storage import PathLike
 
 _KNOWN = (*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS)
-_RATINGS = {"kva": 1.0, "mva": 1e3, "va": 1e-3, "inverter_kva": 1.0}
 
 
 def read_feeder_table(source: TableSource, dialect: Dialect) -> Feeder:
     """One row a bus. Cells of optional columns may be empty, and so may the substation's but for its kv."""
     table = open_table(source, dialect, _KNOWN.__contains__, f"the columns {', '.join(REQUIRED_COLUMNS)}")
     positions = table.columns(_KNOWN, REQUIRED_COLUMNS)
-    block = _whole(table)
+    block = table.whole(MAX_BUSES)
     columns: dict[str, Any] = {name: [text(it) for it in block.cells[:, positions.pop(name)]] for name in _KNOWN[:2]}
     if "" in columns["bus"]:
         raise InputError(f"{table.name}, row {block.numbers[columns['bus'].index('')]}: the bus has no name.")
@@ -84,30 +84,17 @@ def read_inverters(
     source: TableSource, feeder: Feeder, dialect: Dialect
 ) -> tuple[dict[str, float], dict[str, dict[str, float]]]:
     """Ratings and limits by bus, from a table `bus,kva` with any of `LIMIT_COLUMNS`. Inverters at one bus add up."""
-    table = open_table(source, dialect, {"bus", *_RATINGS, *LIMIT_COLUMNS}.__contains__, "the columns bus and kva")
-    unit = next((name for name, _, _ in table.headings if name in _RATINGS), "kva")
-    positions = table.columns(("bus", unit, *LIMIT_COLUMNS), ("bus", unit))
-    block, finder = _whole(table), NameFinder(feeder.bus, "bus", "feeder")
-    sizes = table.read_numbers(block, [positions[unit]], gaps=False)[:, 0] * _RATINGS[unit]
-    bounds = np.tile(list(LIMIT_COLUMNS.values()), (len(sizes), 1))
-    for name, column in zip(LIMIT_COLUMNS, bounds.T, strict=True):
-        if name in positions:
-            given = table.read_numbers(block, [positions[name]], gaps=True)[:, 0]
-            np.copyto(column, given, where=~np.isnan(given))
-    rows: dict[str, list[Generator]] = defaultdict(list)
-    for n, (row, cell, kva) in enumerate(zip(block.numbers, block.cells[:, positions["bus"]], sizes, strict=True)):
-        if (bus := finder.find(text(cell))) is None:
-            raise table.error(row, positions["bus"], finder.complaint(text(cell)))
-        if bus == feeder.bus[0]:
-            raise table.error(row, positions["bus"], f'"{bus}" is the substation, where an inverter cannot act.')
-        if kva < 0:
-            raise table.error(row, positions[unit], f"the rating {kva:g} is negative.")
-        if kva > 0:
-            try:
-                Capability.of([bus], sizes[n : n + 1], *bounds[n, :, None])
-            except InputError as error:
-                raise InputError(f"{table.name}, row {row}: {error}") from None
-            rows[bus].append(Generator(f"row {row}", kva, 0j, *bounds[n]))
+    table = open_table(source, dialect, {"bus", *RATINGS, *LIMIT_COLUMNS}.__contains__, "the columns bus and kva")
+    finder, rows = NameFinder(feeder.bus, "bus", "feeder"), defaultdict[str, list[Generator]](list)
+    for row, (name,), kva, stated in inverter_rows(table, ["bus"], ["bus"]):
+        with naming(f"{table.name}, row {row}"):
+            if (bus := finder.find(name)) is None:
+                raise InputError(finder.complaint(name))
+            if bus == feeder.bus[0]:
+                raise InputError(f'"{bus}" is the substation, where an inverter cannot act.')
+            if kva > 0:
+                Capability.of([bus], *np.array([kva, *(bounds := (LIMIT_COLUMNS | stated).values())])[:, None])
+                rows[bus].append(Generator(f"row {row}", kva, 0j, *bounds))
     joint = {bus: combine(it) for bus, it in rows.items()}
     limits = {bus: {name: float(getattr(it, name)) for name in LIMIT_COLUMNS} for bus, it in joint.items()}
     if shared := [bus for bus, it in rows.items() if len(it) > 1 and limits[bus] != LIMIT_COLUMNS]:
@@ -116,13 +103,3 @@ def read_inverters(
             "each within its own limits. For a setpoint each, give each a bus of its own."
         )
     return {bus: float(it.kva) for bus, it in joint.items()}, limits
-
-
-def _whole(table: Table) -> Block:
-    table.block_rows = MAX_BUSES + 1
-    block = next(table.blocks(), None)
-    if block is None:
-        raise InputError(f"{table.name}: there are no rows under the header.")
-    if len(block.numbers) > MAX_BUSES:
-        raise InputError(f"{table.name}: more rows than the limit of {MAX_BUSES:,} buses.")
-    return block

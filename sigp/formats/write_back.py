@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
+from sigp.errors import InputError
 from sigp.formats.circuits.pandapower.write_back import write_circuit_setpoints
 from sigp.formats.feeders import pandapower
 from sigp.grid.circuit import Circuit
-from sigp.grid.conditions import Conditions
+from sigp.grid.conditions import Conditions, as_array
 from sigp.grid.feeder import Feeder
 
 
@@ -17,7 +20,10 @@ def write_setpoints(net: Any, feeder: Feeder | Circuit, setpoints: Conditions) -
     On a circuit each has its own, a new one is an `asymmetric_sgen`, and its `type` becomes "wye" or "delta",
     as `runpp_3ph` skips any other.
     """
+    values = as_array(setpoints, feeder.setpoint_names, "setpoints")
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise InputError("A network takes the setpoints of one instant, and none may be NaN.")
     if isinstance(feeder, Circuit):
-        write_circuit_setpoints(net, feeder, setpoints)
+        write_circuit_setpoints(net, feeder, values)
     else:
-        pandapower.write_setpoints(net, feeder, setpoints)
+        pandapower.write_setpoints(net, feeder, values)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sigp.errors import InputError, name_some
+from sigp.errors import InputError, name_some, naming
 from sigp.grid.capability import LIMIT_COLUMNS, OVERSIZING, Capability
 from sigp.grid.columns import OF_INVERTER, OPTIONAL_COLUMNS, checked
 from sigp.grid.grid import Drawing, Grid, Inverters, Loads, Voltages
@@ -123,10 +123,8 @@ class Feeder(Grid):
     @classmethod
     def from_columns(cls, columns: Mapping[str, Any], source: str = "the feeder") -> Feeder:
         """Check the columns of a feeder table and freeze them. Errors name `source`."""
-        try:
+        with naming(source):
             return cls(**checked(columns, source))
-        except InputError as error:
-            raise InputError(f"{source}: {error}") from None
 
     def to_frame(self) -> pd.DataFrame:
         """The feeder table, without the optional columns that hold nothing but their default."""

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from sigp.errors import InputError, name_some, note, warn
+from sigp.errors import InputError, name_some, naming, note, warn
 from sigp.formats.circuits.connections import Connection, Places
 from sigp.formats.tables.cells import text
 from sigp.formats.tables.stamps import is_total
@@ -21,8 +22,9 @@ COUNTS_TWICE = (
     "If the inverters stand for them, that solar counts twice: read the script with --generators-as-inverters."
 )
 
+_MAX_ROWS = 10**6
 _TEXTS = ("name", "bus", "load")
-_RATINGS = {"kva": 1.0, "mva": 1e3, "va": 1e-3, "inverter_kva": 1.0}
+RATINGS = {"kva": 1.0, "mva": 1e3, "va": 1e-3, "inverter_kva": 1.0}
 
 
 def with_inverters(circuit: Circuit, source: TableSource | Mapping[str, float], dialect: Dialect) -> Circuit:
@@ -33,7 +35,7 @@ def with_inverters(circuit: Circuit, source: TableSource | Mapping[str, float], 
     """
     places = Places(circuit)
     rows = _as_frame(source, places) if isinstance(source, Mapping) else source
-    recognized = {*_TEXTS, *_RATINGS, *LIMIT_COLUMNS}.__contains__
+    recognized = {*_TEXTS, *RATINGS, *LIMIT_COLUMNS}.__contains__
     table = open_table(rows, dialect, recognized, "the columns name, bus and kva, or load and kva")
     if isinstance(source, Mapping):
         table.name = "the inverters"
@@ -62,43 +64,40 @@ def _as_frame(ratings: Mapping[str, float], places: Places) -> "pd.DataFrame":
 
 def _read_systems(table: Table, places: Places) -> list[PVSystem]:
     """Inverters without names or limits at one place add up, as on a feeder."""
+    if not {"bus", "load"} & {name for name, _, _ in table.headings}:
+        raise InputError(f'{table.name}: the column "bus" or "load" is missing.')
     systems: dict[str, PVSystem] = {}
     plain: set[str] = set()
-    for row, system, is_plain in _rows(table, places):
-        if (first := systems.get(system.name)) is None:
-            plain.update([system.name] if is_plain else [])
-        elif is_plain and system.name in plain and first.ports == system.ports:
-            system = replace(first, kva=first.kva + system.kva, peak_kw=first.peak_kw + system.peak_kw)
-        else:
-            raise InputError(f'{table.name}, row {row}: a second inverter "{system.name}". Give each its own name.')
+    for row, (name, bus, load), kva, limits in inverter_rows(table, _TEXTS):
+        with naming(f"{table.name}, row {row}"):
+            connection, is_plain = _connect(places, name, bus, load), not (name or limits)
+            if not kva:
+                continue
+            system = _system(name, connection, kva, limits)
+            if (first := systems.get(system.name)) is None:
+                plain.update([system.name] if is_plain else [])
+            elif is_plain and system.name in plain and first.ports == system.ports:
+                system = replace(first, kva=first.kva + system.kva, peak_kw=first.peak_kw + system.peak_kw)
+            else:
+                raise InputError(f'a second inverter "{system.name}". Give each its own name.')
         systems[system.name] = system
     return list(systems.values())
 
 
-def _rows(table: Table, places: Places) -> Iterator[tuple[int, PVSystem, bool]]:
-    """Each row with a rating: its number, its inverter, and whether it has neither a name nor limits."""
-    unit = next((name for name, _, _ in table.headings if name in _RATINGS), "kva")
-    at = table.columns((*_TEXTS, unit, *LIMIT_COLUMNS), [unit])
-    if "bus" not in at and "load" not in at:
-        raise InputError(f'{table.name}: the column "bus" or "load" is missing.')
-    stated, empty = [name for name in LIMIT_COLUMNS if name in at], True
-    for block in table.blocks():
-        empty = False
-        sizes = table.read_numbers(block, [at[unit]], gaps=False)[:, 0] * _RATINGS[unit]
-        bounds = table.read_numbers(block, [at[name] for name in stated], gaps=True)
-        for row, cells, kva, values in zip(block.numbers, block.cells, sizes.tolist(), bounds.tolist(), strict=True):
-            name, bus, load = (text(cells[at[it]]) if it in at else "" for it in _TEXTS)
-            limits = {it: value for it, value in zip(stated, values, strict=True) if not np.isnan(value)}
-            if kva < 0:
-                raise table.error(row, at[unit], f"the rating {kva:g} is negative.")
-            try:
-                connection = _connect(places, name, bus, load)
-                if kva > 0:
-                    yield row, _system(name, connection, kva, limits), not (name or limits)
-            except InputError as error:
-                raise InputError(f"{table.name}, row {row}: {error}") from None
-    if empty:
-        raise InputError(f"{table.name}: there are no rows under the header.")
+def inverter_rows(
+    table: Table, texts: Sequence[str], required: Sequence[str] = ()
+) -> Iterator[tuple[int, list[str], float, dict[str, float]]]:
+    """Of a circuit's table or a feeder's: each row's number, its `texts`, its kVA, and the limits that it states."""
+    unit = next((name for name, _, _ in table.headings if name in RATINGS), "kva")
+    at = table.columns((*texts, unit, *LIMIT_COLUMNS), [*required, unit])
+    stated, block = [name for name in LIMIT_COLUMNS if name in at], table.whole(_MAX_ROWS)
+    sizes = table.read_numbers(block, [at[unit]], gaps=False)[:, 0] * RATINGS[unit]
+    bounds = table.read_numbers(block, [at[name] for name in stated], gaps=True)
+    for row, cells, kva, values in zip(block.numbers, block.cells, sizes.tolist(), bounds.tolist(), strict=True):
+        if kva < 0:
+            raise table.error(row, at[unit], f"the rating {kva:g} is negative.")
+        limits = {it: value for it, value in zip(stated, values, strict=True) if not np.isnan(value)}
+        yield row, [text(cells[at[it]]) if it in at else "" for it in texts], kva, limits
 
 
 def _connect(places: Places, name: str, bus: str, load: str) -> Connection:
@@ -114,14 +113,5 @@ def _system(name: str, connection: Connection, kva: float, limits: dict[str, flo
         raise InputError(f"the name {name!r} has a line break or a hidden character, which a heading cannot hold.")
     name, limits = name.lower() or connection.name, LIMIT_COLUMNS | limits
     Capability.of([name], *np.array([kva, *limits.values()])[:, None])
-    return PVSystem(
-        name=name,
-        ports=connection.ports,
-        rated_volts=float(connection.rated_volts),
-        kva=kva,
-        peak_kw=kva / OVERSIZING,
-        p_max_kw=limits["p_max_kw"],
-        q_min_kvar=limits["q_min_kvar"],
-        q_max_kvar=limits["q_max_kvar"],
-        min_pf=limits["min_pf"],
-    )
+    fields: dict[str, Any] = {"ports": connection.ports, "rated_volts": float(connection.rated_volts), **limits}
+    return PVSystem(name=name, kva=kva, peak_kw=kva / OVERSIZING, **fields)

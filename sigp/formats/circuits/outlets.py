@@ -10,6 +10,7 @@ from math import sqrt
 
 import numpy as np
 
+from sigp.formats.feeders.graph import search
 from sigp.grid.devices import Device
 from sigp.grid.elements import Bus, Element, Outlet, bus_of, is_ground
 
@@ -46,8 +47,8 @@ def find_outlets(
         nodes_of[bus_of(node)].append(node)
     wires = [it for it in elements if _is_wire(it)]
     neutrals = _neutrals(wires, devices, per_unit, base)
-    earthed = _spread(_earthed(source, set(elements) - set(wires), per_unit), (it.buses for it in wires))
-    at_source = _spread({buses[0].name}, (it.buses for it in elements if it.name in switches))
+    earthed = search(_earthed(source, set(elements) - set(wires), per_unit), (it.buses for it in wires))
+    at_source = search({buses[0].name}, (it.buses for it in elements if it.name in switches))
     outlets: list[Outlet] = []
     for bus in (it for it in base if it not in at_source):
         nodes, reference = nodes_of[bus], neutrals.get(bus, f"{bus}.0")
@@ -70,7 +71,7 @@ def spare_nodes(source: Element, elements: Iterable[Element], devices: Iterable[
         else:
             used.update(element.nodes)
     nodes = {node for span in spans for node in span}
-    return nodes - _spread(used | set(filter(is_ground, nodes)), spans)
+    return nodes.difference(search(used | set(filter(is_ground, nodes)), spans))
 
 
 def _number(node: str) -> int:
@@ -101,20 +102,6 @@ def _earthed(source: Element, elements: Iterable[Element], per_unit: Volts) -> s
         if element is source or len(element.buses) > 1 or not on_phases:
             found |= {bus for bus in element.buses if _common_admittance(element, [bus]) > _PASSES}
     return found
-
-
-def _spread(start: set[str], links: Iterable[Sequence[str]]) -> set[str]:
-    """These buses or nodes, and all that the links join to them."""
-    near: dict[str, set[str]] = defaultdict(set)
-    for link in links:
-        for end in link:
-            near[end].update(link)
-    reached, waiting = set(start), list(start)
-    while waiting:
-        new = near[waiting.pop()] - reached
-        reached |= new
-        waiting += new
-    return reached
 
 
 def _neutrals(

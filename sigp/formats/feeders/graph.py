@@ -1,5 +1,7 @@
 """A network as other tools hold it: buses and branches, in no order and perhaps with loops."""
 
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -114,3 +116,26 @@ class Graph:
             self.buses[branch.start].shunt += at_start.conjugate() * branch.ratio**2
         if closed[1]:
             self.buses[branch.end].shunt += at_end.conjugate()
+
+
+class Step(NamedTuple):
+    """How a search came to a place: over so many links, the last of which has this position and leads from `parent`."""
+
+    depth: int = 0
+    link: int = -1
+    parent: str = ""
+
+
+def search(starts: Iterable[str], links: Iterable[Sequence[str]]) -> dict[str, Step]:
+    """These buses or nodes, and all that the links join to them, the nearest first."""
+    near: dict[str, list[tuple[str, int]]] = defaultdict(list)
+    for n, link in enumerate(links):
+        for end in link:
+            near[end] += [(other, n) for other in link]
+    steps = dict.fromkeys(starts, Step())
+    for place in (reached := list(steps)):
+        for other, n in near[place]:
+            if other not in steps:
+                steps[other] = Step(steps[place].depth + 1, n, place)
+                reached.append(other)
+    return steps

@@ -8,7 +8,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from sigp.errors import InputError, name_some
 from sigp.formats.feeders.generators import Generator, combine
-from sigp.formats.feeders.graph import Branch, Bus, Graph
+from sigp.formats.feeders.graph import Branch, Bus, Graph, search
 from sigp.formats.feeders.parallel import merge
 from sigp.formats.feeders.placeholders import export_cap_kw, voltage_band
 from sigp.grid.capability import LIMIT_COLUMNS
@@ -87,7 +87,7 @@ def _junctions(graph: Graph, root: str) -> dict[str, str]:
 
     A rated switch stays a branch, so that it has a current to limit, unless it lies on a loop.
     """
-    looped = _on_loops(graph) if any(it.is_switch and it.is_rated for it in graph.branches) else set()
+    looped = _on_loops(graph, root) if any(it.is_switch and it.is_rated for it in graph.branches) else set()
     joined = DisjointSet(graph.buses)
     for n, branch in enumerate(graph.branches):
         if branch.is_switch and (not branch.is_rated or n in looped):
@@ -98,29 +98,16 @@ def _junctions(graph: Graph, root: str) -> dict[str, str]:
     return {bus: heads.setdefault(joined[bus], bus) for bus in graph.buses}
 
 
-def _on_loops(graph: Graph) -> set[int]:
-    """The positions of the branches that lie on some loop: each one outside a spanning tree, and its way round."""
-    neighbours = defaultdict(list)
-    for n, branch in enumerate(graph.branches):
-        neighbours[branch.start].append((branch.end, n))
-        neighbours[branch.end].append((branch.start, n))
-    depth: dict[str, int] = {}
-    above: dict[str, tuple[str, int]] = {}
-    for top in graph.buses:
-        reached = [] if top in depth else [top]
-        depth.setdefault(top, 0)
-        for bus in reached:
-            for neighbour, n in neighbours[bus]:
-                if neighbour not in depth:
-                    depth[neighbour], above[neighbour] = depth[bus] + 1, (bus, n)
-                    reached.append(neighbour)
-    looped = set(range(len(graph.branches))) - {n for _, n in above.values()}
+def _on_loops(graph: Graph, root: str) -> set[int]:
+    """The positions of the fed branches that lie on some loop: each one outside a spanning tree, and its way round."""
+    tree = search([root], [(it.start, it.end) for it in graph.branches])
+    looped = {n for n, it in enumerate(graph.branches) if it.start in tree} - {it.link for it in tree.values()}
     for closing in list(looped):
         left, right = graph.branches[closing].start, graph.branches[closing].end
         while left != right:
-            if depth[left] < depth[right]:
+            if tree[left].depth < tree[right].depth:
                 left, right = right, left
-            left, n = above[left]
+            _, n, left = tree[left]
             looped.add(n)
     return looped
 

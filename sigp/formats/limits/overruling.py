@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sigp.errors import InputError, note
+from sigp.errors import InputError, naming, note
 from sigp.formats.limits.table import CURRENTS, LIFTED, VOLTAGES, Ruling
 from sigp.formats.names import NameFinder
 from sigp.grid.capability import LIMIT_COLUMNS
@@ -111,11 +111,9 @@ def _on_circuit(circuit: Circuit, rulings: Sequence[Ruling]) -> Circuit:
             export = change | {"max_export_overrules": True}
     by_name: dict[str, Any] = {"outlets": outlets, "elements": elements, "pv_systems": systems}
     parts: dict[str, Any] = {name: tuple(it.values()) for name, it in by_name.items()}
-    try:
+    with naming(rulings[0].table):
         ruled = replace(circuit, **parts, **export)
         ruled.supply  # noqa: B018  (it checks each inverter's limits)
-    except InputError as error:
-        raise InputError(f"{rulings[0].table}: {error}") from None
     if (crossed := ruled.voltages.low_pu >= ruled.voltages.high_pu).any():
         name = ruled.voltages.names[crossed.argmax()]
         raise InputError(f'{rulings[0].table}: at "{name}", v_min_pu must be below v_max_pu.')

@@ -12,24 +12,15 @@ from pathlib import Path
 import numpy as np
 from scipy.linalg import block_diag
 
-from sigp.errors import InputError, name_some
+from sigp.errors import InputError, name_some, naming
 from sigp.formats.circuits.checking import check_import
 from sigp.formats.circuits.outlets import find_outlets, spare_nodes
 from sigp.formats.feeders.remarks import Remarks
 from sigp.formats.opendss.script import devices, laws
-from sigp.formats.opendss.script.engine import (
-    Engine,
-    Part,
-    as_complex,
-    node_volts,
-    parts,
-    restart,
-    run_script,
-    source_emf,
-)
+from sigp.formats.opendss.script.engine import Engine, Part, parts, restart, run_script, source_emf, volts_by_node
 from sigp.formats.opendss.script.ratings import Ratings, is_closed_switch, voltage_limits
 from sigp.formats.opendss.script.regulators import read_regulation
-from sigp.formats.opendss.script.review import BRANCHES, naming, review_and_solve
+from sigp.formats.opendss.script.review import BRANCHES, review_and_solve
 from sigp.formats.opendss.script.settings import with_settings
 from sigp.grid.circuit import Circuit
 from sigp.grid.devices import Device, PVSystem
@@ -46,8 +37,8 @@ def read_circuit(
     remarks = Remarks(str(path))
     with run_script(path) as dss:
         review_and_solve(dss, path, remarks, generators_as_inverters=generators_as_inverters)
-        volts = dict(zip(dss.Circuit.AllNodeNames(), node_volts(dss).tolist(), strict=True))
-        imported = -sum(complex(as_complex(it.active.Powers()).sum()) for it in parts(dss, "vsource"))
+        volts = volts_by_node(dss)
+        imported = -sum(it.drawn_kva() for it in parts(dss, "vsource"))
         with naming(path):
             circuit = _assemble(dss, path, volts, remarks)
     flow = power_flow(circuit)

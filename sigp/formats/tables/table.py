@@ -13,7 +13,7 @@ import numpy as np
 from sigp.errors import InputError, name_some, warn
 from sigp.formats.tables.cells import Numbers, heading, is_empty, text
 from sigp.formats.tables.decoding import has_more_lines, read_lines
-from sigp.formats.tables.workbook import sheet_heads, sheet_rows
+from sigp.formats.tables.workbook import Head, choose_sheet, sheet_rows
 from sigp.support.lazy import is_frame, pd
 from sigp.support.storage import PathLike
 
@@ -110,6 +110,15 @@ class Table:
                 raise InputError(f"{self.name}, row {number}: {len(row)} cells, but the header has {width}.")
             yield Block(np.array([number for number, _ in rows]), cells, overlong)
 
+    def whole(self, most: int) -> Block:
+        """All its rows, of which there must be from 1 to `most`."""
+        self.block_rows = most + 1
+        if (block := next(self.blocks(), None)) is None:
+            raise InputError(f"{self.name}: there are no rows under the header.")
+        if len(block.numbers) > most:
+            raise InputError(f"{self.name}: more rows than the limit of {most:,}.")
+        return block
+
     def read_numbers(
         self, block: Block, columns: Sequence[int], *, gaps: bool, advice: str = "", report: Report | None = None
     ) -> np.ndarray:
@@ -157,6 +166,26 @@ class Table:
             warn(f"{self.name}: the column {name_some(named)} is not one that sigp reads, and is left out.")
 
 
+def first_bytes(path: Path) -> bytes:
+    """Of a file that may be a table. Any other is refused."""
+    if not path.is_file():
+        raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}.")
+    check_size(path, path.stat().st_size)
+    with path.open("rb") as file:
+        start = file.read(4096)
+    if start.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(f"{path}: an old or encrypted Excel file, or a compressed one. Unpack it, or save it as xlsx.")
+    return start
+
+
+def check_size(path: Path, size: int) -> None:
+    """Of a file, or of all that an archive holds."""
+    if not size:
+        raise InputError(f"{path}: the file is empty.")
+    if size > MAX_FILE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 10**9} GB.")
+
+
 def is_parquet(path: PathLike) -> bool:
     """By its suffix."""
     return Path(path).suffix.lower() in (".parquet", ".pq")
@@ -167,25 +196,18 @@ def open_table(source: TableSource, dialect: Dialect, recognized: Recognizer, ex
     if is_frame(source):
         return _open_frame(source, dialect)
     path, name = Path(source), str(source)
-    if not path.is_file():
-        raise InputError(f"{name}: {'not a regular file' if path.exists() else 'no such file'}.")
-    if path.stat().st_size > MAX_FILE_BYTES:
-        raise InputError(f"{name}: larger than the limit of {MAX_FILE_BYTES // 10**9} GB.")
-    with path.open("rb") as file:
-        start = file.read(4096)
+    start = first_bytes(path)
     if is_parquet(path):
         return open_parquet(path, dialect.decimal)
     if start.startswith(b"PK\x03\x04"):
         return _open_workbook(path, dialect, recognized, expected)
-    if start.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{name}: an old or encrypted Excel file, or a compressed one. Save it as xlsx or CSV.")
     lines = read_lines(path, dialect.encoding)
     head = list(islice(lines, _HEADER_SEARCH_ROWS))
     delimiter = max(_DELIMITERS, key=lambda mark: _find_header([split_line(it, mark) for it in head], recognized)[0])
     score, at = _find_header([split_line(line, delimiter) for line in head], recognized)
     if not score:
         raise InputError(f"{name}: {f'no header row with {expected}' if head else 'the file is empty'}.")
-    rows = _text_rows(name, chain(head[at:], lines), delimiter, at)
+    rows = text_rows(name, chain(head[at:], lines), delimiter, at)
     table = Table(name, next(rows)[1], rows, Numbers(name, dialect.decimal, point_is_usual=delimiter != ";"))
     table.estimated_rows = path.stat().st_size // (max(map(len, head[at + 1 :] or head)) * (1 + (b"\0" in start)))
     table.longer_than = lambda rows: (
@@ -241,7 +263,8 @@ def _find_header(rows: Sequence[Sequence[Any]], recognized: Recognizer) -> tuple
     return (max(scores), scores.index(max(scores))) if scores else (0, 0)
 
 
-def _text_rows(name: str, lines: Iterable[str], delimiter: str, skipped: int) -> Iterator[Row]:
+def text_rows(name: str, lines: Iterable[str], delimiter: str, skipped: int) -> Iterator[Row]:
+    """Of the lines that follow a file's first `skipped`."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
@@ -263,22 +286,13 @@ def _open_frame(frame: "pd.DataFrame", dialect: Dialect) -> Table:
 
 
 def _open_workbook(path: Path, dialect: Dialect, recognized: Recognizer, expected: str) -> Table:
-    heads = sheet_heads(path, _HEADER_SEARCH_ROWS)
-    found = {title: (*_find_header(head, recognized), head) for title, head in heads.items()}
-    if dialect.sheet in found:
-        found = {dialect.sheet: found[dialect.sheet]}
-    # Sheets of other tables share a heading or two with this one.
-    most = max(score for score, _, _ in found.values())
-    fitting = [title for title, (score, _, _) in found.items() if score > most / 2]
-    if len(fitting) != 1:
-        cause = (
-            f"the sheets {name_some(fitting)} all fit. Pass --sheet NAME"
-            if fitting
-            else f"no header row with {expected}"
-        )
-        raise InputError(f"{path}: {cause}.")
-    if dialect.sheet not in (None, fitting[0]):
-        warn(f'{path}: it has no sheet "{dialect.sheet}", so "{fitting[0]}" is read.')
-    _, at, head = found[fitting[0]]
-    rows = islice(enumerate(sheet_rows(path, fitting[0]), 1), at + 1, None)
+    def fitting(heads: dict[str, Head]) -> list[str]:
+        """Sheets of other tables share a heading or two with this one."""
+        scores = {title: _find_header(head, recognized)[0] for title, head in heads.items()}
+        return [title for title, score in scores.items() if score > max(scores.values()) / 2]
+
+    lacking = InputError(f"{path}: no header row with {expected}.")
+    title, head = choose_sheet(path, dialect.sheet, _HEADER_SEARCH_ROWS, fitting, lacking)
+    at = _find_header(head, recognized)[1]
+    rows = islice(enumerate(sheet_rows(path, title), 1), at + 1, None)
     return Table(str(path), head[at], rows, Numbers(str(path), dialect.decimal))

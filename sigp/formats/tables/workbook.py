@@ -2,23 +2,34 @@
 
 import datetime as dt
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from sigp.errors import InputError, import_extra
+from sigp.errors import InputError, import_extra, name_some, warn
 from sigp.formats.tables.stamps import DAY
+
+Head = list[Sequence[Any]]
 
 MAX_UNPACKED_BYTES = 2 * 10**9
 _ONE_DAY = dt.datetime(1900, 1, 1)  # what 24:00 becomes in a cell that is formatted as a time of day
 
 
-def sheet_heads(path: Path, count: int) -> dict[str, list[Sequence[Any]]]:
-    """The first rows of each sheet."""
+def choose_sheet(
+    path: Path, wanted: str | None, count: int, fitting: Callable[[dict[str, Head]], list[str]], lacking: InputError
+) -> tuple[str, Head]:
+    """The title and the first `count` rows of the `wanted` sheet, or else of the one that is `fitting` by those."""
     with _workbook(path) as workbook:
-        return {sheet.title: list(islice(_rows(sheet), count)) for sheet in workbook.worksheets}
+        heads = {sheet.title: list(islice(_rows(sheet), count)) for sheet in workbook.worksheets}
+    if not (titles := fitting({wanted: heads[wanted]} if wanted and wanted in heads else heads)):
+        raise lacking
+    if len(titles) > 1:
+        raise InputError(f"{path}: the sheets {name_some(titles)} all fit. Pass --sheet NAME.")
+    if wanted not in (None, titles[0]):
+        warn(f'{path}: it has no sheet "{wanted}", so "{titles[0]}" is read.')
+    return titles[0], heads[titles[0]]
 
 
 def sheet_rows(path: Path, title: str) -> Iterator[Sequence[Any]]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sigp.errors import InputError, warn
+from sigp.errors import naming, warn
 from sigp.formats.circuits.checking import check_import
 from sigp.formats.circuits.pandapower.controllers import read_controllers, tap_controllers
 from sigp.formats.circuits.pandapower.devices import read_generation, read_loads
@@ -20,7 +20,7 @@ from sigp.formats.circuits.pandapower.elements import (
 from sigp.formats.circuits.pandapower.names import nodes_of
 from sigp.formats.circuits.pandapower.results import imported_kva, node_volts
 from sigp.formats.circuits.pandapower.study import Study
-from sigp.formats.feeders.pandapower.review import review_fields
+from sigp.formats.feeders.pandapower.review import modelling, review_fields
 from sigp.formats.feeders.pandapower.tables import coordinates, labels, limit_kilo, numbers
 from sigp.formats.feeders.placeholders import export_cap_kw, voltage_band
 from sigp.formats.tables.cells import text
@@ -33,15 +33,9 @@ _LEAST_KVA = 1000.0  # a network without loads may be given some, and inverters
 
 def read_net(net: Any, source: str, substation: str | None, power_flow: Callable[[Circuit], PowerFlow]) -> Circuit:
     """The network in its present state, checked by `power_flow` against `runpp_3ph`. It is not changed."""
-    try:
+    with modelling(source), naming(source):
         study = Study(net, source, substation)
         circuit = _build(study)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    except Exception as error:  # pandapower raises UserWarning, KeyError and more for an unsound network
-        raise InputError(
-            f"{source}: pandapower cannot model this network ({type(error).__name__}: {error})."
-        ) from error
     if study.converged:
         theirs = node_volts(study), imported_kva(study, circuit)
         check_import(power_flow(circuit), *theirs, source=source, engine="pandapower")

@@ -9,7 +9,6 @@ from sigp.errors import InputError, import_extra, name_some, warn
 from sigp.formats.circuits.pandapower.names import PHASES, SGENS, bus_names, element_names, ports_of
 from sigp.formats.feeders.pandapower.tables import labels, serving
 from sigp.grid.circuit import Circuit
-from sigp.grid.conditions import Conditions, as_array
 from sigp.grid.devices import PVSystem
 from sigp.grid.elements import bus_of
 
@@ -22,11 +21,8 @@ class _Place(NamedTuple):
     phases: str
 
 
-def write_circuit_setpoints(net: Any, circuit: Circuit, setpoints: Conditions) -> None:
+def write_circuit_setpoints(net: Any, circuit: Circuit, values: np.ndarray) -> None:
     """`write_setpoints` for a circuit. Nothing is changed unless every inverter has a place."""
-    values = as_array(setpoints, circuit.setpoint_names, "setpoints")
-    if values.ndim != 1 or not np.isfinite(values).all():
-        raise InputError("A network takes the setpoints of one instant, and none may be NaN.")
     buses = {name: index for index, name in bus_names(net).items()}
     places = [_place(system, buses) for system in circuit.pv_systems]
     rows = {name: key for key, name in element_names(net, *SGENS).items()}

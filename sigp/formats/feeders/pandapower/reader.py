@@ -12,7 +12,7 @@ from sigp.errors import InputError, import_extra, name_some
 from sigp.formats.feeders.graph import Bus, Graph
 from sigp.formats.feeders.pandapower.branches import add_branches
 from sigp.formats.feeders.pandapower.generation import add_sources, add_static_generators
-from sigp.formats.feeders.pandapower.review import review_fields
+from sigp.formats.feeders.pandapower.review import modelling, review_fields
 from sigp.formats.feeders.pandapower.tables import CONVERTERS, bus_names, coordinates, labels, numbers, serving
 from sigp.formats.tables.cells import text
 from sigp.formats.tables.decoding import read_text
@@ -47,20 +47,13 @@ def read_net(net: Any, source: str) -> Graph:
         raise InputError(f"{source}: sigp has no model of {name_some(unsupported)}. Take those out of service.")
     if (net.bus.name.map(text) != pd.Series(names)).any() and net.bus.name.map(text).any():
         graph.record("buses named by their index, as their names are not all different", *names.values())
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            plain = _without_switches(net)
-            _add_buses(graph, net, plain, names)
-            add_branches(graph, net, plain, names)
-            add_static_generators(graph, net, names)
-            add_sources(graph, net, names)
-            review_fields(net, graph.remarks, _MODEL_OPTIONS)
-    except InputError:
-        raise
-    except Exception as error:  # pandapower raises UserWarning, KeyError and more for an unsound network
-        raise InputError(
-            f"{source}: pandapower cannot model this network ({type(error).__name__}: {error})."
-        ) from error
+    with modelling(source), warnings.catch_warnings(action="ignore"):
+        plain = _without_switches(net)
+        _add_buses(graph, net, plain, names)
+        add_branches(graph, net, plain, names)
+        add_static_generators(graph, net, names)
+        add_sources(graph, net, names)
+        review_fields(net, graph.remarks, _MODEL_OPTIONS)
     for kind in ("bus", "load", "sgen", "asymmetric_sgen", "gen", "shunt", "ext_grid", *_FROZEN_AS_LOAD):
         graph.record("elements out of service, left out", *labels(kind, net[kind][~net[kind].in_service.astype(bool)]))
     for kind in _FROZEN_AS_LOAD:

@@ -1,11 +1,13 @@
-"""Fields that are set, and that neither a feeder nor a circuit follows."""
+"""What neither a feeder nor a circuit takes: unsound networks, and fields that are set and not followed."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sigp.errors import InputError
 from sigp.formats.feeders.pandapower.tables import are_ours, labels, limit_kilo, numbers, serving
 from sigp.formats.feeders.remarks import Remarks
 
@@ -24,6 +26,18 @@ _OPTIONS = {
     "trafo_loading": "current",
     "trafo_model": "t",
 }
+
+
+@contextmanager
+def modelling(source: str) -> Iterator[None]:
+    """pandapower raises UserWarning, KeyError and more for an unsound network."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(f"{source}: pandapower cannot model this network ({cause}).") from error
 
 
 def review_fields(net: Any, remarks: Remarks, honoured: Collection[str] = (), followed: Collection[int] = ()) -> None:

@@ -9,15 +9,11 @@ from sigp.errors import InputError, import_extra, name_some, warn
 from sigp.formats.feeders.generators import Generator, excess_kva, split
 from sigp.formats.feeders.pandapower.generation import inverters_of
 from sigp.formats.feeders.pandapower.tables import bus_names, numbers
-from sigp.grid.conditions import Conditions, as_array
 from sigp.grid.feeder import Feeder
 
 
-def write_setpoints(net: Any, feeder: Feeder, setpoints: Conditions) -> None:
+def write_setpoints(net: Any, feeder: Feeder, values: np.ndarray) -> None:
     """`sigp.write_setpoints` for a feeder. Nothing is changed unless every inverter has a place."""
-    values = as_array(setpoints, feeder.setpoint_names, "setpoints")
-    if values.ndim != 1 or not np.isfinite(values).all():
-        raise InputError("A network takes the setpoints of one instant, and none may be NaN.")
     names = bus_names(net)
     index_of = {name: index for index, name in names.items()}
     if unknown := [bus for bus in feeder.inverters if bus not in index_of]:

@@ -1,6 +1,5 @@
 """An export's header, and its rows in large batches of columns."""
 
-import csv
 import io
 import re
 from collections import Counter
@@ -16,15 +15,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
-import pyarrow.parquet as pq
 
-from sigp.errors import InputError, name_some, warn
+from sigp.errors import InputError
 from sigp.formats.meters.files.headings import find_role, find_unit, names_time
 from sigp.formats.tables.cells import Numbers, is_empty, text
 from sigp.formats.tables.decoding import read_lines
+from sigp.formats.tables.parquet import open_file
 from sigp.formats.tables.stamps import read_stamp
-from sigp.formats.tables.table import Dialect, TableSource, is_parquet, split_line
-from sigp.formats.tables.workbook import sheet_heads, sheet_rows
+from sigp.formats.tables.table import Dialect, TableSource, first_bytes, is_parquet, split_line, text_rows
+from sigp.formats.tables.workbook import Head, choose_sheet, sheet_rows
 
 HEAD_ROWS = 100
 _BATCH_CELLS = 600_000
@@ -142,11 +141,7 @@ def open_sheet(source: TableSource, dialect: Dialect) -> Sheet:
     path = Path(source)
     if is_parquet(path):
         return _of_frames(str(path), lambda: _parquet_frames(path), 1, dialect)
-    with path.open("rb") as file:
-        start = file.read(4)
-    if start.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path}: an old Excel file, or a compressed one. Unpack it, or save it as xlsx or CSV.")
-    return _of_workbook(path, dialect) if start == b"PK\x03\x04" else _of_text(path, dialect)
+    return _of_workbook(path, dialect) if first_bytes(path).startswith(b"PK\x03\x04") else _of_text(path, dialect)
 
 
 class _Top(NamedTuple):
@@ -272,17 +267,8 @@ def _text_batches(name: str, lines: Iterator[str], mark: str, first: int, width:
         if table is not None and len(table) == len(chunk):
             yield Batch(first + np.arange(len(chunk)), [it.combine_chunks() for it in table.columns])
         else:
-            yield from _row_batches(name, _split(name, chunk, mark, first), width)
+            yield from _row_batches(name, text_rows(name, chunk, mark, first - 1), width)
         first += len(chunk)
-
-
-def _split(name: str, lines: list[str], mark: str, first: int) -> Iterator[tuple[int, Sequence[Any]]]:
-    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield first + reader.line_num - 1, cells
-    except csv.Error as error:
-        raise InputError(f"{name}, row {first + reader.line_num - 1}: {error}. Is a quote left open?") from error
 
 
 def _row_batches(name: str, rows: Iterable[tuple[int, Sequence[Any]]], width: int) -> Iterator[Batch]:
@@ -297,24 +283,18 @@ def _row_batches(name: str, rows: Iterable[tuple[int, Sequence[Any]]], width: in
 
 
 def _of_workbook(path: Path, dialect: Dialect) -> Sheet:
-    heads = sheet_heads(path, HEAD_ROWS)
-    if dialect.sheet in heads:
-        heads = {dialect.sheet: heads[dialect.sheet]}
-    tops = {title: top for title, head in heads.items() if (top := _find_top(head))}
-    tops = tops or {title: top for title, head in heads.items() if (top := _find_bare_top(head))}
-    if len(tops) > 1:
-        raise InputError(f"{path}: the sheets {name_some(list(tops))} all fit. Pass --sheet NAME.")
-    if not tops:
-        raise _no_header(path)
-    ((title, top),) = tops.items()
-    if dialect.sheet not in (None, title):
-        warn(f'{path}: it has no sheet "{dialect.sheet}", so "{title}" is read.')
+    def fitting(heads: dict[str, Head]) -> list[str]:
+        return [it for it in heads if _find_top(heads[it])] or [it for it in heads if _find_bare_top(heads[it])]
+
+    title, head = choose_sheet(path, dialect.sheet, HEAD_ROWS, fitting, _no_header(path))
+    top = _find_top(head) or _find_bare_top(head)
+    assert top
 
     def batches() -> Iterator[Batch]:
         rows = islice(enumerate(sheet_rows(path, title), 1), top.skipped, None)
         return _row_batches(str(path), rows, len(top.header))
 
-    return _sheet(str(path), heads[title], top, [], Numbers(str(path), dialect.decimal, point_is_usual=True), batches)
+    return _sheet(str(path), head, top, [], Numbers(str(path), dialect.decimal), batches)
 
 
 def _slices(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
@@ -325,12 +305,9 @@ def _slices(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
 
 
 def _parquet_frames(path: Path) -> Iterator[pd.DataFrame]:
-    try:
-        with pq.ParquetFile(path, buffer_size=2**16, pre_buffer=False) as file:
-            for batch in file.iter_batches(_BATCH_CELLS // max(len(file.schema_arrow), 1) + 1, use_threads=False):
-                yield batch.to_pandas(ignore_metadata=True, use_threads=False)
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise InputError(f"{path}: cannot be read as Parquet ({' '.join(str(error).split()).rstrip('.')}).") from error
+    with open_file(path) as file:
+        for batch in file.iter_batches(_BATCH_CELLS // max(len(file.schema_arrow), 1) + 1, use_threads=False):
+            yield batch.to_pandas(ignore_metadata=True, use_threads=False)
 
 
 def _of_frames(name: str, frames: Callable[[], Iterator[pd.DataFrame]], first: int, dialect: Dialect) -> Sheet:

@@ -17,7 +17,7 @@ from sigp.formats.meters.files.tabular import read_table
 from sigp.formats.meters.findings import Findings
 from sigp.formats.meters.options import Options
 from sigp.formats.tables.decoding import File
-from sigp.formats.tables.table import MAX_FILE_BYTES, TableSource
+from sigp.formats.tables.table import TableSource, check_size, first_bytes
 
 
 def read_source(source: TableSource, roster: Roster, options: Options, spool: Spool, findings: Findings) -> None:
@@ -35,10 +35,7 @@ def read_source(source: TableSource, roster: Roster, options: Options, spool: Sp
         return True
 
     if not isinstance(source, pd.DataFrame):
-        path = Path(source)
-        if not path.is_file():
-            raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}.")
-        _check_size(path, path.stat().st_size)
+        first_bytes(path := Path(source))
         if path.suffix.lower() == ".zip":
             return _read_archive(path, read_standard)
         if read_standard(path):
@@ -51,7 +48,7 @@ def _read_archive(path: Path, read_standard: Callable[[File], bool]) -> None:
     try:
         with zipfile.ZipFile(path) as archive:
             parts = [it for it in archive.infolist() if not it.is_dir() and not it.filename.startswith("__MACOSX/")]
-            _check_size(path, sum(it.file_size for it in parts))
+            check_size(path, sum(it.file_size for it in parts))
             for name in sorted(it.filename for it in parts):
                 if not read_standard(zipfile.Path(archive, name)):
                     raise InputError(f'{path}: "{name[:60]}" is neither NEM12 nor Green Button. Unpack the archive.')
@@ -62,13 +59,6 @@ def _read_archive(path: Path, read_standard: Callable[[File], bool]) -> None:
         RuntimeError,
     ) as error:  # the last is a password, or a rare method
         raise InputError(f"{path}: cannot be read as a zip archive. Unpack it.") from error
-
-
-def _check_size(path: Path, size: int) -> None:
-    if not size:
-        raise InputError(f"{path}: the file is empty.")
-    if size > MAX_FILE_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 10**9} GB.")
 
 
 def _start(file: File) -> str:

@@ -15,20 +15,11 @@ import numpy as np
 from sigp.errors import InputError, name_some, note, warn
 from sigp.formats.circuits.inverters import BESIDE, COUNTS_TWICE
 from sigp.formats.feeders.generators import Generator
-from sigp.formats.feeders.graph import Bus, Graph
+from sigp.formats.feeders.graph import Bus, Graph, search
 from sigp.formats.feeders.radial import to_feeder
 from sigp.formats.opendss.balanced.reduction import Patterns, add_elements, add_sources, join_phases
 from sigp.formats.opendss.script import devices, laws
-from sigp.formats.opendss.script.engine import (
-    Engine,
-    Part,
-    as_complex,
-    node_volts,
-    parts,
-    restart,
-    run_script,
-    solve_script,
-)
+from sigp.formats.opendss.script.engine import Engine, Part, parts, restart, run_script, solve_script, volts_by_node
 from sigp.formats.opendss.script.generators import producing
 from sigp.formats.opendss.script.ratings import Ratings, is_closed_switch, voltage_limits
 from sigp.formats.opendss.script.review import MULTIPHASE, USE_PHASES, review_and_solve
@@ -67,9 +58,9 @@ def read_equivalent(
         review_and_solve(dss, path, graph.remarks, generators_as_inverters=generators_as_inverters, balanced=True)
         if with_inverters:
             graph.remarks.add_warning(BESIDE, *(it.name for it in producing(dss)), advice=COUNTS_TWICE)
-        volts = _volts(dss)
+        volts = volts_by_node(dss)
         home = _add_buses(graph, dss, volts)
-        drawn = {it.name: complex(as_complex(it.active.Powers()).sum()) for it in parts(dss, "vsource", "load")}
+        drawn = {it.name: it.drawn_kva() for it in parts(dss, "vsource", "load")}
         imported = {it.name: (_home(it, home), -drawn[it.name]) for it in parts(dss, "vsource")}
         on_few_phases, following = _add_generation(graph, dss, home, volts)
         frozen = {name: bus.load for name, bus in graph.buses.items()}
@@ -80,7 +71,7 @@ def read_equivalent(
         phases = _magnitudes(graph, home, volts, loads)
         dss.Text.Command(f"set controlmode=off loadmult={dss.Solution.LoadMult() / 2}")
         solve_script(dss, path)
-        patterns = _patterns(graph, home, _volts(dss))
+        patterns = _patterns(graph, home, volts_by_node(dss))
         add_sources(graph, dss, patterns)
         add_elements(graph, dss, patterns, Ratings(graph.remarks))
     feeder = to_feeder(graph, substation)
@@ -158,10 +149,6 @@ def _warn_of_phases(path: Path, lopsided: Sequence[str], error_pu: float) -> Non
     )
 
 
-def _volts(dss: Engine) -> Volts:
-    return dict(zip(dss.Circuit.AllNodeNames(), node_volts(dss).tolist(), strict=True))
-
-
 def _home(part: Part, home: Mapping[str, str]) -> str | None:
     return home.get(bus_of(part.terminals()[0][0]))
 
@@ -232,7 +219,7 @@ def _add_generation(
     """Returns the PV systems that are not on all three phases, each with its bus; and those that follow the voltage."""
     lopsided, following = {}, []
     for part, bus in _connected(graph, dss, home, "pvsystem", *_FIXED):
-        given = -complex(as_complex(part.active.Powers()).sum())
+        given = -part.drawn_kva()
         if part.kind in _FIXED:
             graph.buses[bus].load -= given
             if part.kind == "generator":
@@ -279,19 +266,12 @@ def _follows_voltage(device: Device, volts: Volts) -> bool:
 def _add_voltage_limits(graph: Graph, dss: Engine, home: Mapping[str, str], loads: Sequence[Device]) -> None:
     """What the script states; and none at the buses that closed switches make the source itself."""
     kv = {name: graph.buses[bus].kv for name, bus in home.items()}
-    switched = defaultdict(list)
-    for part in parts(dss, "line"):
-        start, end = (bus_of(it[0]) for it in part.terminals())
-        if start in home and end in home and is_closed_switch(part, kv[start]):
-            switched[home[start]].append(home[end])
-            switched[home[end]].append(home[start])
-    at_source = [bus for it in parts(dss, "vsource") if (bus := _home(it, home))]
-    for bus in at_source:
-        for other in switched[bus]:
-            if other not in at_source:
-                at_source.append(other)
-                graph.buses[other].limited = False
-                graph.record("buses with no voltage limit, being the source itself", other)
+    ends = ((part, [bus_of(it[0]) for it in part.terminals()]) for part in parts(dss, "line"))
+    switches = [(home[a], home[b]) for it, (a, b) in ends if a in home and b in home and is_closed_switch(it, kv[a])]
+    at_source = search([bus for it in parts(dss, "vsource") if (bus := _home(it, home))], switches)
+    for bus in (bus for bus, step in at_source.items() if step.depth):
+        graph.buses[bus].limited = False
+        graph.record("buses with no voltage limit, being the source itself", bus)
     for name, (low, high) in voltage_limits(dss, kv, loads).items():
         if home[name] not in at_source:
             limited = graph.buses[home[name]]

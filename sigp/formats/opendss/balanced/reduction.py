@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sigp.errors import InputError
-from sigp.formats.feeders.graph import Branch, Bus, Graph
+from sigp.formats.feeders.graph import Branch, Bus, Graph, search
 from sigp.formats.opendss.script.engine import Engine, Part, parts, source_emf
 from sigp.formats.opendss.script.ratings import Ratings
 from sigp.formats.opendss.script.review import BRANCHES, USE_PHASES
@@ -55,20 +55,15 @@ def join_phases(dss: Engine, phases: Mapping[str, set[str]], kv: Mapping[str, fl
         kv: Its base voltage.
     """
     near: dict[str, list[str]] = defaultdict(list)
-    for part in parts(dss, *BRANCHES):
-        buses = [bus for it in part.terminals() if (bus := bus_of(it[0])) in phases]
-        if not all(part.open_phases()):
-            for bus in buses:
-                near[bus] += buses
-    depth = {bus: 0 for it in parts(dss, "vsource") if (bus := bus_of(it.terminals()[0][0])) in phases}
-    reached = list(depth)
-    for bus in reached:
-        for other in near[bus]:
-            if other not in depth:
-                depth[other] = depth[bus] + 1
-                reached.append(other)
+    closed = (it for it in parts(dss, *BRANCHES) if not all(it.open_phases()))
+    links = [[bus for it in part.terminals() if (bus := bus_of(it[0])) in phases] for part in closed]
+    for buses in links:
+        for bus in buses:
+            near[bus] += buses
+    sources = (bus for it in parts(dss, "vsource") if (bus := bus_of(it.terminals()[0][0])) in phases)
+    depth = {bus: it.depth for bus, it in search(sources, links).items()}
     home, members = {bus: bus for bus in phases}, {bus: [bus] for bus in phases}
-    for bus in (it for it in reversed(reached) if home[it] == it):
+    for bus in (it for it in reversed(depth) if home[it] == it):
         feeding = {home[it] for member in members[bus] for it in near[member] if depth[it] < depth[bus]}
         joined = sorted(it for head in feeding for it in members[head])
         numbers = [number for it in joined for number in phases[it]]

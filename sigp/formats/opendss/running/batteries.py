@@ -7,7 +7,7 @@ import numpy as np
 
 from sigp.errors import InputError
 from sigp.formats.opendss.script.devices import read_generator
-from sigp.formats.opendss.script.engine import Engine, Part, node_volts, solve_script
+from sigp.formats.opendss.script.engine import Engine, Part, solve_script, volts_by_node
 
 
 class Batteries:
@@ -28,7 +28,7 @@ class Batteries:
             dss.Solution.SolveSnap()
             if not dss.Solution.Converged():
                 raise InputError(f"{self._path}: OpenDSS's own run does not converge at hour {hour:g} of the year.")
-            volts = dict(zip(dss.Circuit.AllNodeNames(), node_volts(dss).tolist(), strict=True))
+            volts = volts_by_node(dss)
             devices = [read_generator(it, volts) for it in self._parts]
             rows.append([power for it in devices for power in (it.kw, it.kvar)])
             dss.Solution.Cleanup()  # which charges and discharges for one step

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from sigp.errors import InputError
+from sigp.errors import InputError, naming
 from sigp.formats.feeders.remarks import Remarks
 from sigp.formats.opendss.script.engine import Part, parts, run_script
-from sigp.formats.opendss.script.review import INVERTER_CONTROLS, USE_PHASES, naming
+from sigp.formats.opendss.script.review import INVERTER_CONTROLS, USE_PHASES
 from sigp.grid.circuit import Circuit
 from sigp.grid.curves import NO_CONTROL, VOLT_VAR, VOLT_WATT, Curves, nominal_volts, on_ratings
 from sigp.grid.devices import PVSystem

@@ -10,7 +10,7 @@ import numpy as np
 from sigp.errors import InputError
 from sigp.formats.feeders.remarks import Remarks
 from sigp.formats.opendss.script import laws
-from sigp.formats.opendss.script.engine import Part, as_complex
+from sigp.formats.opendss.script.engine import Part
 from sigp.grid.devices import Device, Law, PVSystem
 
 _DEFAULT_KV, _DEFAULT_VOLTS = 12.47, 7200.0  # a load's; the engine derives the second only once the script asks
@@ -53,7 +53,7 @@ def read_generator(part: Part, volts: Mapping[str, complex]) -> Device:
     """A generator or a battery, at the power that its dispatch gave it."""
     device = Device(name=part.name, law=_source_law(part), **_place(part))
     active, reactive = np.mean([laws.factors(device.law, m) for m in across(device, volts)], axis=0).tolist()
-    given = -complex(as_complex(part.active.Powers()).sum())
+    given = -part.drawn_kva()
     return replace(device, kw=round(given.real / (active or inf), 8), kvar=round(given.imag / (reactive or inf), 8))
 
 

@@ -157,6 +157,10 @@ def node_volts(dss: Engine) -> np.ndarray:
     return as_complex(dss.Circuit.AllBusVolts())
 
 
+def volts_by_node(dss: Engine) -> dict[str, complex]:
+    return dict(zip(dss.Circuit.AllNodeNames(), node_volts(dss).tolist(), strict=True))
+
+
 def option(dss: Engine, name: str) -> str:
     """What `Set` has made of an option."""
     dss.Text.Command(f"get {name}")
@@ -233,6 +237,9 @@ class Part:
                 side[2 * phases : 3 * phases] += side[phases : 2 * phases]
                 side[phases : 2 * phases] = 0
         return matrix
+
+    def drawn_kva(self) -> complex:
+        return complex(as_complex(self.active.Powers()).sum())
 
     def open_phases(self) -> list[bool]:
         """For each phase, whether it is open at any terminal."""

@@ -1,10 +1,9 @@
 """What a script states and a circuit does not hold, so that nothing is lost in silence."""
 
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from pathlib import Path
 
-from sigp.errors import InputError, name_some
+from sigp.errors import InputError, name_some, naming
 from sigp.formats.feeders.remarks import Remarks
 from sigp.formats.opendss.script.bases import review_bases
 from sigp.formats.opendss.script.devices import cut_off_kw, loses_kvar_at_low_power
@@ -61,15 +60,6 @@ def review_and_solve(
     )
     with naming(path):
         review_bases(dss, remarks)
-
-
-@contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Put the script's path before the errors raised within."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _review_options(dss: Engine, remarks: Remarks) -> None:
