@@ -27,8 +27,8 @@ class Rows:
         table, labels = self._table, read_times(block, self.times)
         timeless = set(filter(self.is_timeless, set(labels)))
         bad = block.overlong | (block.numbers == table.cut_off) | [it in timeless for it in labels]
-        if self._partial and not all(labels):
-            bad |= [any(is_total(text(it)) for it in row) for row in block.cells]
+        for n in (n for n, it in enumerate(labels) if self._partial and not it):
+            bad[n] |= any(is_total(text(it)) for it in block.cells[n])
         for n in np.flatnonzero(bad).tolist():
             self.report(self._fault(block.numbers[n], labels[n], block.overlong[n]))
         values, sound = np.full((len(labels), len(columns)), BAD), block.rows(~bad) if bad.any() else block
