@@ -62,10 +62,10 @@ def test_a_signal_ends_a_stream_with_both_files_whole(lines, model, number, out)
 def test_a_signal_during_a_files_block_keeps_the_rows_done(run, lines, monkeypatch, out):
     run_rows, before = sigp.Controller.run_rows, signal.getsignal(signal.SIGTERM)
 
-    def interrupted(controller, theta, workers):
+    def interrupted(controller, theta, *rest):
         if len(theta) > 1:
             signal.raise_signal(signal.SIGTERM)
-        return run_rows(controller, theta, workers)
+        return run_rows(controller, theta, *rest)
 
     monkeypatch.setattr(answering, "rows_at_once", lambda *_: 16)
     monkeypatch.setattr(sigp.Controller, "run_rows", interrupted)
