@@ -79,7 +79,7 @@ def case(name: str, cap_share: float | None) -> Figures:
         found = day.judge(pd.concat(tables))
         figures[f"{label}: {_OVER}"], figures[f"{label}: cost over fixed"] = found[_OVER], found[_COST] / fixed[_COST]
         figures[f"{label}: renewals in one tuning's time"] = from_scratch / seconds
-        for hour in () if sensing else (7, 9, 12):
+        for hour in () if sensing else (9, 12):
             found = day.judge(pd.concat(it for it in tables if it.time[0] <= unseen.index[0].replace(hour=hour)))
             figures[f"none after {hour}:00: {_OVER}"] = found[_OVER]
             figures[f"none after {hour}:00: cost over fixed"] = found[_COST] / fixed[_COST]
@@ -95,7 +95,8 @@ def main(cases: str = ",".join(LIMITS), caps: str = "0,0.4") -> None:
     small = sigp.read_feeder("ieee13", phases=True)  # so that no compiling is timed
     sigp.tune_curves(sigp.OPF(small), sigp.synthetic_conditions(small, step_minutes=60), 0.1)
     for cap in map(float, caps.split(",")):
-        show(f"Cap: {cap or 'none'}", {name: case(name, cap) for name in cases.split(",")})
+        for name in cases.split(","):
+            show(f"Cap: {cap or 'none'}", {name: case(name, cap)})
 
 
 if __name__ == "__main__":

@@ -12,9 +12,10 @@ from sigp.tuning.descent import Descent, Schedule
 from sigp.tuning.ranges import P1, Ranges
 from sigp.tuning.trials import Scenarios, Trials
 
-_SCHEDULE = Schedule(24, (0.03, 0.004), (1e-3, 3e-4), in_turn=8, nearest=14, averaged=4)
-_BREACHES, _MOST_SCENARIOS = 6, 3000  # the scenarios that break a limit at the risk
-_SCREENED = 6  # times as many are taken for the nearest, until they have been tried
+_SCHEDULE = Schedule(28, (0.04, 0.004), (1e-3, 3e-4), in_turn=8, nearest=14, averaged=4)
+_BREACHES, _MOST_SCENARIOS = 5, 3000  # the scenarios that break a limit at the aim
+_AIM = 0.8  # of the risk. In many periods no limit is near, so each can aim higher than fixed curves do
+_SCREENED = 7  # times as many are taken for the nearest, until they have been tried
 _FAR_PU = 0.01  # limits that stay this far away without control play no part in that
 _PROBED = 8  # scenarios in which the result is checked for hunting
 
@@ -47,10 +48,10 @@ class Renewing:
 
 
 class Renewal:
-    """Period after period. Each may use the whole risk, as in many no limit is near."""
+    """Period after period."""
 
     def __init__(self, trials: Trials, fixed: Descent, risk: float) -> None:
-        self._trials, self._fixed, self._descent = trials, fixed, replace(fixed, margin=0.0, aim=risk)
+        self._trials, self._fixed, self._descent = trials, fixed, replace(fixed, margin=0.0, aim=_AIM * risk)
         self._readings = np.ones(len(trials.feeder.inverters))
 
     def renew(self, draw: Callable[[int], np.ndarray], ignorance: float) -> np.ndarray:
