@@ -31,10 +31,11 @@ class NameFinder:
 
     def complaint(self, name: str) -> str:
         """What to say of a name that was not found."""
-        alike = [known for known in self.names if _as_number(known) == _as_number(name)]
-        hint = (
-            f' Is it "{alike[0]}", changed by a spreadsheet? {self.kind.capitalize()} names are text.' if alike else ""
-        )
+        hint = ""
+        if alike := [known for known in self.names if _as_number(known) == _as_number(name)]:
+            hint = f' Is it "{alike[0]}", changed by a spreadsheet? {self.kind.capitalize()} names are text.'
+        elif longer := [known for known in self.names if known.casefold().endswith(f" {name.casefold()}")]:
+            hint = f' Is it "{longer[0]}"?'
         return f'unknown {self.kind} "{name}": the {self._owner} has none of that name.{hint}'
 
 
