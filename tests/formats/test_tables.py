@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sigp
+from sigp.formats.names import NameFinder
 from sigp.formats.series import wide_form
 from sigp.formats.series.conditions import read_instants, series_header, stream_conditions
 from sigp.formats.series.instants import Instants, fill_gaps
@@ -428,3 +429,9 @@ def test_the_next_run_clears_what_a_killed_one_left_and_spares_a_live_one(tmp_pa
         assert len(list(tmp_path.iterdir())) == 2
         start("next.csv").communicate()
     assert {it.name for it in tmp_path.iterdir()} == {"live.csv", "next.csv"}
+
+
+def test_a_number_for_a_bus_with_a_longer_name_gets_that_name_as_a_hint():
+    finder = NameFinder(["Bus 13", "Bus 3"], "bus", "feeder")
+    assert finder.find("3") is None
+    assert finder.complaint("3").endswith('Is it "Bus 3"?')
