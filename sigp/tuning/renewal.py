@@ -15,6 +15,7 @@ from sigp.tuning.trials import Scenarios, Trials
 _SCHEDULE = Schedule(28, (0.04, 0.004), (1e-3, 3e-4), in_turn=8, nearest=14, averaged=4)
 _BREACHES, _MOST_SCENARIOS = 5, 3000  # the scenarios that break a limit at the aim
 _AIM = 0.8  # of the risk. In many periods no limit is near, so each can aim higher than fixed curves do
+_MARGIN = 3e-4  # as so few scenarios show the tail, and no check follows
 _SCREENED = 7  # times as many are taken for the nearest, until they have been tried
 _FAR_PU = 0.01  # limits that stay this far away without control play no part in that
 _PROBED = 8  # scenarios in which the result is checked for hunting
@@ -51,7 +52,7 @@ class Renewal:
     """Period after period."""
 
     def __init__(self, trials: Trials, fixed: Descent, risk: float) -> None:
-        self._trials, self._fixed, self._descent = trials, fixed, replace(fixed, margin=0.0, aim=_AIM * risk)
+        self._trials, self._fixed, self._descent = trials, fixed, replace(fixed, margin=_MARGIN, aim=_AIM * risk)
         self._readings = np.ones(len(trials.feeder.inverters))
 
     def renew(self, draw: Callable[[int], np.ndarray], ignorance: float) -> np.ndarray:

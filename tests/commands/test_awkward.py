@@ -44,9 +44,11 @@ COMMANDS = [
     "train {feeder} day.csv --budget 4 --sensors import.csv --out sensing.sigp",
     "control sensing.sigp readings.csv --out estimated.csv",
     "evaluate sensing.sigp day.csv --instants 3 --out sensed",
+    "curves {feeder} day.csv --risk 0.3 --out curves.csv",
+    "export {feeder} curves.csv --out settings",
 ]
 # Which commands may refuse, and the cause that they must then name.
-OPTIMIZING = ("solve", "control", "check", "sensors", "train")
+OPTIMIZING = ("solve", "control", "check", "sensors", "train", "curves")
 REFUSALS = {
     "no inverters": dict.fromkeys(OPTIMIZING, "no inverter"),
     "no loads": {"meters": "home", "sensors": "no loads", "train": "no loads"},
@@ -94,6 +96,8 @@ def test_every_command_gives_a_result_or_one_clear_error(network, phases, run, c
             assert (stop.value.code, len(errors), out.exists()) == (2, 1, False), (command, said)
             assert cause and cause in errors[0], (command, errors)
             missing.add(out.name)
+        elif command[0] == "export":
+            assert len(list(out.glob("*.csv"))) == 1
         elif out.is_dir():
             assert json.loads((out / "metrics.json").read_text())["instants"] == 3
         elif command[0] in ("flow", "control", "predict"):

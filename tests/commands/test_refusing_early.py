@@ -25,6 +25,8 @@ COMMANDS = {
     "meters": "feeder readings",
     "profiles": "feeder",
     "flow": "feeder",
+    "curves": "feeder day",
+    "export": "feeder curves",
     "solve": "feeder day",
     "check": "feeder day",
     "sensors": "feeder day",
@@ -53,7 +55,7 @@ def forbid(monkeypatch):
 @pytest.mark.parametrize("command", [it.callback.__name__ for it in app.registered_commands])
 def test_an_output_that_cannot_be_written_is_the_first_thing_said(run, command, monkeypatch):
     arguments = f"{command} {COMMANDS[command]} --out"
-    kept = Path("old/metrics.json" if command in ("demo", "evaluate") else "old")
+    kept = Path("old", {"demo": "metrics.json", "evaluate": "metrics.json", "export": "controls.dss"}.get(command, ""))
     kept.parent.mkdir(exist_ok=True)
     kept.touch()
     Path("loop").symlink_to("loop")
