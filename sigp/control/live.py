@@ -73,7 +73,10 @@ class Live:
         positions = {it.setting: it.positions for it in circuit.controls}
         of_moved = (positions[circuit.theta_names[m]] for m in self._moved)
         self._steps_per_unit = np.array([(len(it) - 1) / np.ptp(it) for it in of_moved])
-        self._ends = np.array([positions[it][[0, -1]] for it in self._bands.setting]).reshape(-1, 2).T
+        # The tap at which each regulator can lower the voltage no further, and that at which it can raise it no further.
+        rising = {it.setting: it.volts_per_tap > 0 for it in circuit.controls if isinstance(it, Regulator)}
+        ends = [positions[it][[0, -1] if rising[it] else [-1, 0]] for it in self._bands.setting]
+        self._ends = np.reshape(ends, (-1, 2)).T
         self._standing = np.array([standing[circuit.theta_names[m]] for m in self._moved]) if standing else None
         self._reviewed, self._lifted = -np.inf, b""
         # Whether the bands say all that the controls will do.
@@ -104,7 +107,7 @@ class Live:
     def _solve(self, theta: np.ndarray, *, banded: bool) -> Answer:
         """A regulator that is at its last tap cannot answer that side of its band."""
         taps = theta[self._taps]
-        lifted = np.array([taps <= self._ends[0] + 1e-6, taps >= self._ends[1] - 1e-6]) | (not banded)
+        lifted = (abs(taps - self._ends) < 1e-6) | (not banded)
         if lifted.tobytes() != self._lifted:
             self._loop.solver.lift(len(self._loop.solver.limited.low_pu) - len(taps), lifted)
             self._lifted = lifted.tobytes()
