@@ -44,7 +44,7 @@ COMMANDS = [
     "train {feeder} day.csv --budget 4 --sensors import.csv --out sensing.sigp",
     "control sensing.sigp readings.csv --out estimated.csv",
     "evaluate sensing.sigp day.csv --instants 3 --out sensed",
-    "curves {feeder} day.csv --risk 0.3 --out curves.csv",
+    "curves {feeder} day.csv --risk 0.3 --jobs 1 --out curves.csv",
     "export {feeder} curves.csv --out settings",
 ]
 # Which commands may refuse, and the cause that they must then name.

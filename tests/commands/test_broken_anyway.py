@@ -10,7 +10,7 @@ import pytest
 
 import sigp
 from sigp.control import controller as controlling
-from sigp.report import evaluation
+from sigp.report import running
 from sigp.report.verdict import verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::sigp.SigpWarning")
@@ -149,7 +149,7 @@ def test_the_report_blames_the_controller_for_harm_alone(sag, tmp_path, monkeypa
             decision = super().step(theta)
             return decision._replace(setpoints=decision.setpoints * [1, 0])
 
-    monkeypatch.setattr(evaluation, "Controller", Careless)
+    monkeypatch.setattr(running, "Controller", Careless)
     assert "Do not use the controller" in verdict(sigp.evaluate(model, day, plant=plant).metrics).headline
 
 

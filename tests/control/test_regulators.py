@@ -66,6 +66,20 @@ def test_live_setpoints_foresee_opendss_and_beat_no_control(tmp_path, more):
         assert in_opendss(script, circuit, theta, blind)[0].sum() > free_kw.sum()
 
 
+def test_a_regulator_that_taps_the_other_winding_is_foreseen_at_its_last_tap(tmp_path):
+    """Its lowest tap is its highest voltage. There it cannot undo a lower voltage, and nothing holds that back."""
+    more = "Edit Transformer.reg wdg=1 mintap=.975 maxtap=1.025 numtaps=8\nEdit RegControl.r tapwinding=1"
+    _, opf, day = problem(tmp_path, more)
+    day = day.iloc[[60, 60, 60]] * np.where(day.columns.str.startswith("load"), [[1.0], [1.5], [0.05]], 1.0)
+    day["tap:reg"], names = 0.975, list(opf.feeder.setpoint_names)
+    live = sigp.Controller(sigp.OPF(opf.feeder, 0.9, 1.1), regulators="live")
+    assert live.step(day.iloc[1]) and live.settings["tap:reg"] == pytest.approx(0.975)
+    found = live.run(day)
+    flow = sigp.power_flow(opf.feeder, day, found[names], regulators="live")
+    np.testing.assert_allclose(found["tap:reg"], flow.settings[:, 0], atol=1e-9)
+    assert found.v_min_pu.iloc[0] < 0.91
+
+
 def test_steps_carry_the_taps_on_as_a_run_does(tmp_path):
     _, opf, day = problem(tmp_path, SWITCHED)
     table, controller = sigp.Controller(opf, regulators="live").run(day[::4]), sigp.Controller(opf, regulators="live")
