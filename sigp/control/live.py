@@ -73,7 +73,7 @@ class Live:
         positions = {it.setting: it.positions for it in circuit.controls}
         of_moved = (positions[circuit.theta_names[m]] for m in self._moved)
         self._steps_per_unit = np.array([(len(it) - 1) / np.ptp(it) for it in of_moved])
-        # The tap at which each regulator can lower the voltage no further, and that at which it can raise it no further.
+        # The taps at which each regulator can lower the voltage no further, and raise it no further.
         rising = {it.setting: it.volts_per_tap > 0 for it in circuit.controls if isinstance(it, Regulator)}
         ends = [positions[it][[0, -1] if rising[it] else [-1, 0]] for it in self._bands.setting]
         self._ends = np.reshape(ends, (-1, 2)).T
